@@ -12,8 +12,8 @@ from scipy import sparse, stats
 
 import varlp
 from varlp import MDP, ConditionalValueAtRisk, Mean, ModelError, Probability, ValueAtRisk
-from varlp.steady.stationary import stationary
-from varlp.user_policy import as_policy
+from varlp.results.user_policy import as_policy
+from varlp.settings.steady.stationary import stationary
 
 SCOPES = [{}, {"horizon": 6, "start": "good"}]
 

@@ -4,28 +4,32 @@ The method is that of Li Xia and Jinyan Pan, "Markov Decision Processes with Val
 The names exported here, `varlp.examples` and `varlp.plots` are the public interface; other modules are internal.
 """
 
-from . import examples, plots
-from .certificate import Certificate
-from .crosscheck import cross_check
-from .distribution import Distribution
-from .errors import InfeasibleError, LimitError, ModelError, ModelWarning, SolverError, VarlpError
-from .evaluation import evaluate, simulate
-from .formulation import Formulation, explain, formulate
-from .frontiers import frontier
-from .io import load, read, save, write
-from .measures import ConditionalValueAtRisk, Frequency, Mean, Probability, ValueAtRisk
-from .model import MDP
-from .policy import Policy
-from .solution import Solution
-from .solve import maximize, minimize, verify
-from .study import compare
-from .version import VERSION as __version__
+from varlp import examples, plots
+from varlp.api.cross_checking import cross_check
+from varlp.api.evaluation import assess, evaluate
+from varlp.api.formulation import Formulation, explain, formulate
+from varlp.api.frontiers import frontier
+from varlp.api.optimisation import maximize, minimize
+from varlp.api.policy_tables import policy_table
+from varlp.api.simulation import simulate
+from varlp.api.verification import verify
+from varlp.errors import InfeasibleError, LimitError, ModelError, ModelWarning, SolverError, VarlpError
+from varlp.io import load, read, save, write
+from varlp.measures import ConditionalValueAtRisk, Frequency, Mean, Probability, ValueAtRisk
+from varlp.model import MDP
+from varlp.reporting import report
+from varlp.results.certificate import Certificate
+from varlp.results.distribution import Distribution
+from varlp.results.policy import Policy
+from varlp.results.solution import Solution
+from varlp.study import compare
+from varlp.version import VERSION as __version__
 
 __all__ = [
     "MDP", "read", "write", "save", "load", "examples",
     "ValueAtRisk", "ConditionalValueAtRisk", "Mean", "Probability", "Frequency",
-    "maximize", "minimize", "frontier", "evaluate", "simulate", "verify", "cross_check", "compare",
-    "formulate", "explain", "plots",
+    "maximize", "minimize", "frontier", "evaluate", "assess", "simulate", "verify", "cross_check", "compare",
+    "formulate", "explain", "report", "policy_table", "plots",
     "Solution", "Policy", "Distribution", "Certificate", "Formulation",
     "VarlpError", "ModelError", "InfeasibleError", "SolverError", "LimitError", "ModelWarning",
     "__version__",

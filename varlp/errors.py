@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import importlib
+import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,6 +18,14 @@ class VarlpError(Exception):
 
 class ModelError(VarlpError, ValueError):
     """The model, a file or an argument is wrong."""
+
+
+class NoFiniteOptimum(ModelError):
+    """Until a goal: the optimum is the worst outcome (`side` -1), or is unbounded (+1)."""
+
+    def __init__(self, message: str, side: int = -1) -> None:
+        super().__init__(message)
+        self.side = side
 
 
 class InfeasibleError(VarlpError):
@@ -36,11 +46,18 @@ class SolverError(VarlpError):
 
 
 class LimitError(VarlpError):
-    """The problem is too large, or ran out of time. After a time-out, `bounds` brackets the optimum."""
+    """The problem is too large, or ran out of time.
 
-    def __init__(self, message: str, bounds: tuple[float, float] | None = None) -> None:
+    After a time-out, `bounds` brackets the optimum, and `solution` is the best certified `Solution` so far, or None.
+    """
+
+    def __init__(self, message: str, bounds: tuple[float, float] | None = None, solution: Any = None) -> None:
         super().__init__(message)
-        self.bounds = bounds
+        self.bounds, self.solution = bounds, solution
+
+
+class Interrupted(LimitError, KeyboardInterrupt):
+    """Ctrl-C, once there is a solution to hand over."""
 
 
 class ModelWarning(UserWarning):
@@ -75,8 +92,13 @@ def unknown(kind: str, given: object, known: Iterable[object]) -> ModelError:
 
 def require(module: str, error: type[VarlpError] = SolverError) -> Any:
     """Import a heavy or optional library, or say how to install it."""
+    filters = None if module in sys.modules else list(warnings.filters)
     try:
         return importlib.import_module(module)
     except ImportError as cause:
         name = module.split(".")[0]
         raise error(f"this needs {name}, which is not installed; run `pip install {name}`") from cause
+    finally:  # some libraries add warning filters as they load
+        for added in [] if filters is None else [each for each in warnings.filters if each not in filters]:
+            with contextlib.suppress(ValueError):
+                warnings.filters.remove(added)  # type: ignore[attr-defined]

@@ -12,8 +12,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import InfeasibleError, LimitError, SolverError, VarlpError
-from . import commands, inputs, parser
+from varlp.cli import commands, inputs, parser
+from varlp.errors import InfeasibleError, LimitError, SolverError, VarlpError
 
 FAILED, BAD_INPUT, INFEASIBLE, TIMED_OUT, INTERRUPTED = 1, 2, 3, 4, 130
 
@@ -30,6 +30,8 @@ def _json(data: Any) -> str:
 
 
 def _exit_code(error: VarlpError) -> int:
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED
     if isinstance(error, LimitError) and error.bounds is not None:
         return TIMED_OUT
     return INFEASIBLE if isinstance(error, InfeasibleError) else FAILED if isinstance(error, SolverError) else BAD_INPUT
@@ -48,8 +50,16 @@ def _run(argv: Sequence[str] | None) -> int:
         return BAD_INPUT
     except VarlpError as error:
         print(f"varlp: error: {error}", file=sys.stderr)
-        if args.json and _exit_code(error) in (INFEASIBLE, TIMED_OUT):
-            print(_json({"value": None, "error": str(error), **vars(error)}))
+        so_far = getattr(error, "solution", None)
+        if args.json and _exit_code(error) in (INFEASIBLE, TIMED_OUT, INTERRUPTED):
+            print(
+                _json(
+                    {"value": None, "error": str(error), **vars(error)}
+                    | ({"solution": commands.summary(so_far)} if so_far else {})
+                )
+            )
+        elif so_far:
+            print(so_far)
         return _exit_code(error)
     print(_json(report.data) if args.json else report.text, flush=True)
     return 0 if report.passed else FAILED

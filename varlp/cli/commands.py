@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, cast
 
-from .. import examples, io, plots, study
-from ..crosscheck import cross_check
-from ..describe import describe
-from ..display import text_table
-from ..errors import ModelError
-from ..formulation import formulate
-from ..frontiers import frontier as trace_frontier
-from ..plots.canvas import save_panels
-from ..solution import Solution
-from ..solve import Options
-from ..solve import solve as solve_problem
-from ..solve import verify as verify_solution
-from . import expressions, inputs
+from varlp import examples, io, plots, study
+from varlp._util.display import text_table
+from varlp.api.cross_checking import cross_check
+from varlp.api.description import describe
+from varlp.api.evaluation import assess as assess_policies
+from varlp.api.formulation import formulate
+from varlp.api.frontiers import frontier as trace_frontier
+from varlp.api.optimisation import solve as solve_problem
+from varlp.api.options import Options
+from varlp.api.policy_tables import policy_table
+from varlp.api.verification import verify as verify_solution
+from varlp.cli import expressions, inputs
+from varlp.errors import LimitError, ModelError
+from varlp.io.solution_tables import summary_sheet
+from varlp.model import MDP
+from varlp.plots.canvas import save_panels
+from varlp.reporting.page import write_page
+from varlp.reporting.rivals import Rivals
+from varlp.results.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -28,12 +36,15 @@ class Report:
     passed: bool = True
 
 
-def _summary(solution: Solution) -> dict[str, Any]:
+def summary(solution: Solution) -> dict[str, Any]:
     certificate = solution.certificate
     return {
         "value": solution.value,
         "bounds": solution.bounds,
         "exact": solution.exact,
+        "gap": solution.gap,
+        "assured": solution.assured,
+        "estimated": solution.estimated,
         "resolution": solution.resolution,
         "problem": str(solution.problem),
         "backend": solution.backend,
@@ -56,13 +67,23 @@ def _table(frame: Any, columns: list[str] | None = None) -> Report:
     return Report(text_table([shown, *([text(row[name]) for name in shown] for row in rows)]), rows)
 
 
-def solve(args: Namespace) -> Report:
-    mdp = inputs.model(args)
-    objective, sense, options = inputs.problem(args, mdp)
-    solution = solve_problem(mdp, objective, sense, Options(**options | inputs.method(args)))  # type: ignore[typeddict-item]
+def _write_policy(args: Namespace, mdp: MDP, solution: Solution, rivals: Callable[[], Rivals]) -> None:
+    table = policy_table(mdp, solution, compact=args.compact, variables=args.variables)
+    if not args.policy.lower().endswith(".xlsx"):
+        io.write_tables({"policy": table}, args.policy)
+        return
+    io.write_tables(
+        {"summary": summary_sheet(solution, mdp.reward_name, rivals().table()), "policy": table}, args.policy
+    )
+
+
+def _write_results(args: Namespace, mdp: MDP, solution: Solution, others: dict[str, Any]) -> None:
+    rivals = functools.cache(lambda: Rivals(mdp, solution, others))
     if args.save:
         io.save(solution, args.save)
-    for name in ("policy", "distribution", "trace"):
+    if args.policy:
+        _write_policy(args, mdp, solution, rivals)
+    for name in ("distribution", "trace"):
         if path := getattr(args, name):
             io.write_tables({name: getattr(solution, name).to_frame()}, path)
     if args.plot:
@@ -71,15 +92,50 @@ def solve(args: Namespace) -> Report:
             lambda ax: plots.cdf({"optimal policy": solution}, ax=ax),
             lambda ax: plots.trace(solution, ax=ax),
         )
+    if args.report:
+        write_page(mdp, solution, rivals(), args.report)
+
+
+def solve(args: Namespace) -> Report:
+    mdp, others = inputs.model(args), inputs.policies(args)
+    objective, sense, options = inputs.problem(args, mdp)
+    options |= inputs.method(args) | {"confidence": args.confidence, "seed": args.seed}
+    try:
+        solution = solve_problem(mdp, objective, sense, cast(Options, options))
+    except LimitError as error:
+        if error.solution is not None:
+            _write_results(args, mdp, error.solution, others)
+            error.args = (
+                str(error).replace(
+                    "error.solution has the best policy so far",
+                    "the best policy so far is shown, and written if asked for",
+                ),
+            )
+        raise
+    _write_results(args, mdp, solution, others)
     hint = "" if args.policy else "\nAdd --policy FILE.csv (or .xlsx) for the policy's look-up table."
-    return Report(f"{solution}{hint}", _summary(solution))
+    return Report(f"{solution}{hint}", summary(solution) if args.json else None)
+
+
+def assess(args: Namespace) -> Report:
+    mdp, policies = inputs.model(args), inputs.policies(args)
+    if not policies:
+        raise ModelError("there is no policy to assess; give --policy NAME=FILE, with a table or a saved solution")
+    solved = [each.problem.sense for each in policies.values() if isinstance(each, Solution)]
+    sense = args.sense or next(iter(solved), "min" if mdp.reward_name == "cost" else "max")
+    measures = dict(expressions.named_measure(text, mdp, sense) for text in args.measure) or None
+    frame = assess_policies(mdp, policies, measures, sense=args.sense, **inputs.scope(args, mdp))
+    frame = frame.rename_axis("policy").reset_index(allow_duplicates=True)
+    if args.output:
+        io.write(frame, args.output)
+    return _table(frame)
 
 
 def check(args: Namespace) -> Report:
     mdp = inputs.model(args)
     objective, sense, options = inputs.problem(args, mdp)
     result = cross_check(mdp, objective, sense, **options | inputs.method(args))
-    solutions = {name: _summary(each) for name, each in result.solutions.items()}
+    solutions = {name: summary(each) for name, each in result.solutions.items()}
     value = solutions["highs-plain"]["value"] if result.agree else None
     return Report(str(result), {"value": value, "agree": result.agree, "solutions": solutions}, result.agree)
 
@@ -106,7 +162,9 @@ def export(args: Namespace) -> Report:
     objective, sense, options = inputs.problem(
         args, mdp, 0.5 if args.target is not None and args.objective == "var" else None
     )
-    program = formulate(mdp, objective, sense, target=args.target, **options | inputs.method(args))
+    program = formulate(
+        mdp, objective, sense, target=args.target, compact=args.compact_lp, **options | inputs.method(args)
+    )
     program = program.dual() if args.dual else program
     program.write(args.output)
     negated = program.sense == "max" and args.output.lower().endswith(".mps")
@@ -166,6 +224,8 @@ def info(args: Namespace) -> Report:
     shown["lp"] = "depends on the resolution to which rewards are rounded"
     if facts["quantities"]:
         shown["quantities"] = ", ".join(facts["quantities"])
+    if facts["state_sets"]:
+        shown["state_sets"] = ", ".join(facts["state_sets"])
     if facts["lp"]:
         shown["lp"] = (
             "up to {rows:,} rows, {columns:,} columns, {non_zeros:,} non-zeros: {gigabytes:g} GB if whole".format(

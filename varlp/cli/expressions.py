@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import ModelError, unknown
-from ..measures import ConditionalValueAtRisk, Constraint, Frequency, Mean, Measure, Probability, ValueAtRisk
-from ..model import MDP
-from ..tables.cells import parse_number
+from varlp.errors import ModelError, unknown
+from varlp.measures import ConditionalValueAtRisk, Constraint, Frequency, Mean, Measure, Probability, ValueAtRisk
+from varlp.model import MDP
+from varlp.tables.cells import parse_number
 
 _FUNCTIONS = {"mean": "mean", "var": "var", "cvar": "cvar", "prob": "prob", "freq": "freq"}
 _FUNCTIONS |= {"valueatrisk": "var", "conditionalvalueatrisk": "cvar", "probability": "prob", "frequency": "freq"}
@@ -66,8 +67,34 @@ def start(text: str, mdp: MDP) -> Any:
     return label(text, mdp.states, "start state")
 
 
+def states(text: str, mdp: MDP) -> list[Any]:
+    """A state, the name of a set of them, or several of either as a|b or [a, b]."""
+    if text in mdp.state_sets and not mdp.has_state(text):
+        return list(mdp.state_sets[text])
+    if mdp.has_state(text):
+        return [text]
+    text = text.strip()
+    items = _split(text[1:-1], ",")[::2] if text.startswith("[") else _split(text, r"[|,]")[::2]
+    if len(items) > 1:
+        with contextlib.suppress(ModelError):
+            return [label(text, mdp.states, "state")]
+        return [state for item in items for state in states(item.strip(), mdp)]
+    found = label(
+        items[0], (*mdp.states, *(name for name in mdp.state_sets if not mdp.has_state(name))), "state or set of states"
+    )
+    return [found] if mdp.has_state(found) else list(mdp.state_sets[found])
+
+
+def named_measure(text: str, mdp: MDP, sense: str) -> tuple[str, Measure]:
+    """[NAME:] EXPRESSION, with its name; the text itself if it has none."""
+    *named, body = _split(text, ":")[::2]
+    return ":".join(named).strip() or text.strip(), measure(body, mdp, sense)
+
+
 def _selection(name: str, text: str, mdp: MDP) -> list[Any]:
     text = text.strip()
+    if name == "states" and text in mdp.state_sets:
+        return states(text, mdp)
     items = _split(text[1:-1], ",")[::2] if text.startswith("[") else _split(text, r"\|")[::2]
     if name != "stages":
         return [label(item.strip(), mdp.states if name == "states" else mdp.actions, name[:-1]) for item in items]
@@ -82,14 +109,16 @@ def _call(name: str, inside: str, mdp: MDP, sense: str) -> Measure:
         raise unknown("measure", name, _PARAMETERS)
     if function == "prob" and "<=" in inside:
         subject, _, threshold = inside.partition("<=")
+        if named := re.fullmatch(r"(.*),\s*of\s*=(.*)", threshold):
+            threshold, subject = named[1], _unquoted(named[2])
         return Probability(
-            number(threshold), quantity=None if subject.strip().lower() in ("", "x", "total") else subject.strip()
+            number(threshold), of=None if subject.strip().lower() in ("", "x", "total") else subject.strip()
         )
     parameters, given = _PARAMETERS[function], {}
     for position, argument in enumerate(_split(inside, ",")[::2] if inside.strip() else []):
         *named, value = _split(argument, "=")[::2]
         key = named[0].strip() if named else parameters[min(position, len(parameters) - 1)]
-        key = f"{key}s" if f"{key}s" in parameters else key
+        key = f"{key}s" if f"{key}s" in parameters else "quantity" if key == "of" else key
         if key not in parameters or key in given or len(named) > 1:
             raise ModelError(f"{name}({inside}) has an argument too many or unknown; it takes {', '.join(parameters)}")
         given[key] = value
@@ -103,9 +132,9 @@ def _call(name: str, inside: str, mdp: MDP, sense: str) -> Measure:
     level = number(given[parameters[0]])
     if function == "cvar":
         return ConditionalValueAtRisk(
-            level, _unquoted(given.get("tail", "lower" if sense == "max" else "upper")), quantity=quantity
+            level, _unquoted(given.get("tail", "lower" if sense == "max" else "upper")), of=quantity
         )
-    return (Probability if function == "prob" else ValueAtRisk)(level, quantity=quantity)
+    return (Probability if function == "prob" else ValueAtRisk)(level, of=quantity)
 
 
 def _expression(text: str, mdp: MDP, sense: str) -> Any:

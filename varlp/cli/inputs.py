@@ -7,23 +7,25 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .. import examples
-from ..errors import ModelError, unknown
-from ..io import read
-from ..io.spreadsheet import SUFFIXES
-from ..measures import Measure
-from ..model import MDP
-from ..options import assignments, split_options
-from ..plots.canvas import check_can_draw
-from . import expressions
+from varlp import examples
+from varlp._util.options import assignments, split_options
+from varlp.cli import expressions
+from varlp.errors import ModelError, unknown
+from varlp.io import is_saved, load, read
+from varlp.io.spreadsheet import SUFFIXES
+from varlp.measures import Measure
+from varlp.model import MDP
+from varlp.plots.canvas import check_can_draw
+from varlp.reporting.page import check_name
 
 _TABLES = ("policy", "distribution", "trace")
-_OUTPUTS = (*_TABLES, "save", "plot", "output")
+_OUTPUTS = (*_TABLES, "save", "plot", "report", "output")
 
 
 def read_file(path: str, args: Namespace) -> MDP:
     options = {
-        name: getattr(args, name) for name in ("absorbing", "outcome", "sheet", "encoding", "decimal", "axes", "reward")
+        name: getattr(args, name)
+        for name in ("absorbing", "outcome", "sheet", "encoding", "decimal", "axes", "reward", "rewards")
     }
     options |= {"columns": assignments(args.column or []), "keys": assignments(args.key or [])}
     options = {name: value for name, value in options.items() if value}
@@ -35,9 +37,38 @@ def read_file(path: str, args: Namespace) -> MDP:
 
 
 def model(args: Namespace) -> MDP:
+    if args.command == "assess" and args.example:  # then FILE is the first policy
+        return examples.by_name(args.example)
     if (args.file is None) == (args.example is None):
         raise ModelError("give either a model's FILE or --example NAME, such as --example microgrid")
     return examples.by_name(args.example) if args.file is None else read_file(args.file, args)
+
+
+def scope(args: Namespace, mdp: MDP) -> dict[str, Any]:
+    """The keywords that say what X is, and how finely to follow it."""
+    options = {name: getattr(args, name) for name in ("horizon", "discount", "resolution", "gap")}
+    options["start"] = None if args.start is None else expressions.start(args.start, mdp)
+    options["until"] = args.until and [state for text in args.until for state in expressions.states(text, mdp)]
+    options["terminal_reward"] = args.terminal_reward and expressions.by_state(
+        args.terminal_reward, mdp, "terminal reward"
+    )
+    return options
+
+
+def policy_files(args: Namespace) -> dict[str, str]:
+    """By name, from [NAME=]FILE."""
+    texts = [text for name in ("policies", "named", "against") for text in getattr(args, name, ())]
+    if args.command == "assess" and args.example and args.file:
+        texts.insert(0, args.file)
+    pieces = [
+        (Path(text).stem, text) if "=" not in text or Path(text).exists() else text.split("=", 1) for text in texts
+    ]
+    names = [name for name, _ in pieces]
+    return {name if names.count(name) == 1 else path: path for name, path in pieces}
+
+
+def policies(args: Namespace) -> dict[str, Any]:
+    return {name: load(path) if is_saved(path) else path for name, path in policy_files(args).items()}
 
 
 def problem(args: Namespace, mdp: MDP, alpha: float | None = None) -> tuple[Measure, str, dict[str, Any]]:
@@ -54,14 +85,7 @@ def problem(args: Namespace, mdp: MDP, alpha: float | None = None) -> tuple[Meas
     constraints = dict(expressions.constraint(text, mdp, sense) for text in args.constraint)
     if len(constraints) < len(args.constraint):
         raise ModelError("two constraints have the same name; give each its own")
-    options = {
-        "horizon": args.horizon,
-        "discount": args.discount,
-        "resolution": args.resolution,
-        "start": None if args.start is None else expressions.start(args.start, mdp),
-        "terminal_reward": None
-        if args.terminal_reward is None
-        else expressions.by_state(args.terminal_reward, mdp, "terminal reward"),
+    options = scope(args, mdp) | {
         "subject_to": constraints or None,
         "then": None if args.then is None else expressions.measure(args.then, mdp, sense),
         "deterministic": args.deterministic or None,
@@ -81,7 +105,10 @@ def method(args: Namespace) -> dict[str, Any]:
 def check_outputs(args: Namespace) -> None:
     """Refuse a bad output path before the work, and any that would overwrite an input or another output."""
     files = args.file if isinstance(args.file, list) else [args.file]
-    taken = {os.path.realpath(path) for path in files if path}
+    taken = {os.path.realpath(path) for path in (*files, args.rewards, *policy_files(args).values()) if path}
+    for flag, needed in (("compact", "policy"), ("variables", "policy"), ("against", "report")):
+        if getattr(args, flag, None) and not getattr(args, needed):
+            raise ModelError(f"--{flag} has no effect without --{needed} FILE; add that")
     for name in _OUTPUTS:
         if (path := getattr(args, name, None)) is None:
             continue
@@ -90,9 +117,11 @@ def check_outputs(args: Namespace) -> None:
         taken.add(os.path.realpath(path))
         if not Path(path).parent.is_dir():
             raise ModelError(f"cannot write {path}: there is no folder {Path(path).parent}; create it first")
+        if name == "report":
+            check_name(path)
         if name == "plot":
             check_can_draw(path)
-        if (name in _TABLES or (name == "output" and args.command == "frontier")) and Path(
+        if (name in _TABLES or (name == "output" and args.command in ("frontier", "assess"))) and Path(
             path
         ).suffix.lower() not in SUFFIXES:
             raise ModelError(f"cannot tell the format of {path}; end its name in {', '.join(SUFFIXES)}")

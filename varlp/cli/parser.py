@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
+from collections.abc import Callable
 
-from .. import examples, problem
-from ..version import VERSION
-from .expressions import number
+from varlp import examples
+from varlp.backends import SEARCHES, backend_names
+from varlp.cli.expressions import number
+from varlp.version import VERSION
 
-EXAMPLES = f"a built-in model: {', '.join(examples.__all__)}; with arguments as in queue[states=500]"
-BACKENDS = f"{', '.join(problem.BACKENDS)}, cvxpy:SOLVER or pulp:SOLVER (default: highs)"
+EXAMPLES = f"a built-in model: {', '.join(examples.MODELS)}; with arguments as in queue[states=500]"
+BACKENDS = f"{', '.join(backend_names())} (default: highs)"
 
 
 def _reading(parser: argparse.ArgumentParser, several: bool = False) -> None:
@@ -18,7 +19,7 @@ def _reading(parser: argparse.ArgumentParser, several: bool = False) -> None:
         "file",
         metavar="FILE",
         nargs="*" if several else "?",
-        help="a table (CSV, TSV, xlsx), .npz, .mat, .drn, .tra or .varlp",
+        help="a table (CSV, TSV, xlsx), .npz, .mat, .drn, .tra or .varlp; text may be compressed",
     )
     add = parser.add_argument_group("reading the model").add_argument
     add("--example", metavar="NAME", action="append" if several else "store", help=EXAMPLES)
@@ -41,7 +42,27 @@ def _reading(parser: argparse.ArgumentParser, several: bool = False) -> None:
         help="the array for P, R, cost or a quantity in an .npz or .mat file",
     )
     add("--axes", choices=["sas", "ass", "ssa"], help="the order of P's axes")
+    add("--rewards", metavar="FILE", help="a table of rewards by state, pair or transition, if they are kept apart")
     add("--reward", metavar="NAME", help="which reward model of a DRN or PRISM model")
+
+
+def _scope(add: Callable[..., object]) -> None:
+    add("--horizon", metavar="T", type=int, help="use the total over T steps, not one step's reward in steady state")
+    add("--discount", metavar="G", type=number, help="use the discounted total, with or without a horizon")
+    add(
+        "--until",
+        metavar="S",
+        action="append",
+        help="use the total until a state, states a|b, or a named set is entered",
+    )
+    add("--start", metavar="S", help="the first state, or a distribution such as a=0.5,b=0.5")
+    add(
+        "--terminal-reward",
+        metavar="S=R,...",
+        help="rewards for the state in which the horizon ends or the goal is entered",
+    )
+    add("--gap", metavar="SHARE", type=number, help="how wide a bracket may be (default: 0.002)")
+    add("--resolution", metavar="STEP", type=number, help="round rewards to this step, in place of --gap")
 
 
 def _asking(parser: argparse.ArgumentParser) -> None:
@@ -61,10 +82,7 @@ def _asking(parser: argparse.ArgumentParser) -> None:
         const="max",
         help="maximise (the default, unless the model has costs)",
     )
-    add("--horizon", metavar="T", type=int, help="use the total over T steps, not the steady-state reward")
-    add("--discount", metavar="G", type=number, help="use the discounted total, with or without a horizon")
-    add("--start", metavar="S", help="the first state, or a distribution such as a=0.5,b=0.5")
-    add("--terminal-reward", metavar="S=R,...", help="rewards for the state in which the horizon ends")
+    _scope(add)
     add(
         "--constraint",
         metavar="TEXT",
@@ -74,14 +92,13 @@ def _asking(parser: argparse.ArgumentParser) -> None:
     )
     add("--then", metavar="TEXT", help="among optimal policies, the best by this measure, such as mean")
     add("--deterministic", action="store_true", help="allow no randomising (steady state, small models)")
-    add("--resolution", metavar="STEP", type=number, help="round rewards to this step")
 
 
 def _solving(parser: argparse.ArgumentParser, backend: bool = True) -> None:
     add = parser.add_argument_group("the method").add_argument
     if backend:
         add("--backend", metavar="B", help=BACKENDS + "; with solver options as in highs-plain[solver=ipm]")
-    add("--search", choices=problem.SEARCHES, help="how the target moves (default: improve)")
+    add("--search", choices=SEARCHES, help="how the target moves (default: improve)")
     add("--time-limit", metavar="SECONDS", type=number, help="stop, and report the bounds reached")
     add("--progress", action=argparse.BooleanOptionalAction, help="show progress on stderr (default: on a terminal)")
 
@@ -96,7 +113,9 @@ def build() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"varlp {VERSION}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(name: str, summary: str, several: bool = False) -> tuple[argparse.ArgumentParser, Any]:
+    def command(
+        name: str, summary: str, several: bool = False
+    ) -> tuple[argparse.ArgumentParser, Callable[..., object]]:
         sub = commands.add_parser(
             name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
         )
@@ -110,11 +129,47 @@ def build() -> argparse.ArgumentParser:
         add("--json", action="store_true", help="print JSON")
         return sub, add
 
-    _, add = command("solve", "find the best policy")
+    sub, add = command("solve", "find the best policy")
     for table in ("policy", "distribution", "trace"):
         add(f"--{table}", metavar="FILE", help=f"write the {table} as .csv, .tsv or .xlsx")
     add("--save", metavar="FILE", help="save the solution with its certificate, as .varlp")
     add("--plot", metavar="FILE", help="draw the distribution and the search, as .png, .svg or .pdf")
+
+    add("--compact", action="store_true", help="with --policy: only the rows that runs reach")
+    add("--variables", action="store_true", help="with --policy: add the state variables of a Storm or PRISM model")
+    add("--report", metavar="FILE", help="write a page for a manager, as .html")
+    add("--against", metavar="[NAME=]FILE", action="append", default=[], help="with --report: another policy to show")
+    add = sub.add_argument_group("a model estimated with --log").add_argument
+    add(
+        "--confidence",
+        metavar="C",
+        type=number,
+        help="also find a value that holds on the true model with this confidence",
+    )
+    add("--seed", metavar="N", type=int, default=0, help="of that resampling (default: 0)")
+
+    sub, add = command("assess", "compare policies by any measures")
+    add("--output", "-o", metavar="FILE", help="write the table as .csv, .tsv or .xlsx")
+    sub.add_argument("policies", metavar="POLICY", nargs="*", help="as --policy")
+    add = sub.add_argument_group("the comparison").add_argument
+    add(
+        "--policy",
+        dest="named",
+        metavar="[NAME=]FILE",
+        action="append",
+        default=[],
+        help="a look-up table or a saved solution; may be repeated",
+    )
+    add(
+        "--measure",
+        metavar="[NAME:]TEXT",
+        action="append",
+        default=[],
+        help="such as 'short: mean(stockout)'; may be repeated",
+    )
+    add("--minimize", dest="sense", action="store_const", const="min", help="low totals are good")
+    add("--maximize", dest="sense", action="store_const", const="max", help="high totals are good")
+    _scope(add)
 
     command("check", "solve by the plain LP and by dynamic programming, and compare")
 
@@ -136,6 +191,12 @@ def build() -> argparse.ArgumentParser:
         metavar="X",
         type=number,
         help="the threshold (default: that of the LP which gives the optimal policy)",
+    )
+    add(
+        "--compact",
+        dest="compact_lp",
+        action="store_true",
+        help="use the post-decision form, which has fewer non-zeros",
     )
     add("--dual", action="store_true", help="write the dual LP")
 
@@ -160,7 +221,7 @@ def build() -> argparse.ArgumentParser:
         action="append",
         help="may be repeated (default: highs and dense); options as in highs-plain[solver=ipm]",
     )
-    add("--search", action="append", choices=problem.SEARCHES, help="may be repeated")
+    add("--search", action="append", choices=SEARCHES, help="may be repeated")
     add(
         "--seeds",
         metavar="N",

@@ -4,29 +4,53 @@ from __future__ import annotations
 
 import inspect
 import os
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..atomic import PathLike
-from ..errors import ModelError, unknown
-from ..model import MDP
-from ..solution import Solution
-from .array_files import read_mat, read_npz
-from .drn import read_drn, write_drn
-from .native import MANIFEST, load, save
-from .prism import read_prism
-from .spreadsheet import write_tables
+from varlp._util.atomic import PathLike
+from varlp.errors import ModelError, unknown
+from varlp.io.array_files import read_mat, read_npz
+from varlp.io.drn_reader import read_drn
+from varlp.io.drn_writer import write_drn
+from varlp.io.matrix_workbook import from_sheets
+from varlp.io.native import MANIFEST, load, save
+from varlp.io.solution_tables import deployable_table, solution_sheets
+from varlp.io.spreadsheet import write_tables
+from varlp.io.tra_reader import read_tra
+from varlp.model import MDP
+from varlp.model.from_table import TRANSITION_ROLES, Layout
+from varlp.results.policy import Policy
+from varlp.results.solution import Solution
+from varlp.tables.compression import plain_name
+from varlp.tables.rows import find_header
+from varlp.tables.text import read_bytes
+from varlp.tables.workbook import SIGNATURE, read_sheets
 
 __all__ = ["load", "read", "save", "write", "write_tables"]
 
+_BY_STORM = "convert it with `storm --{} FILE --buildfull --exportbuild NAME.drn`, or build it with stormpy and call MDP.from_storm"
 REFUSED = {
     **dict.fromkeys(
         (".pkl", ".pickle"), "varlp never unpickles, since that can run code; save the arrays with numpy.savez"
     ),
     **dict.fromkeys((".xls", ".ods", ".xlsb"), "this spreadsheet format is not read; save it as .xlsx or CSV"),
-    **dict.fromkeys((".srew", ".trew", ".lab"), "this is one part of a PRISM model; give the .tra file beside it"),
+    **dict.fromkeys(
+        (".srew", ".trew", ".rew", ".lab", ".sta"),
+        "this is one part of a PRISM or Storm model; give the .tra file beside it",
+    ),
+    **dict.fromkeys(
+        (".nm", ".pm", ".prism"),
+        f"this is a program in the PRISM language, not a list of transitions; {_BY_STORM.format('prism')}",
+    ),
+    ".jani": f"this is a JANI program, not a list of transitions; {_BY_STORM.format('jani')}",
+    ".pexp": "this is PRISM's single-file explicit export; export it as separate files, with `prism MODEL -exportmodel NAME.all`, and give NAME.tra",
+    **dict.fromkeys(
+        (".mdp", ".pomdp"),
+        "this is Cassandra's (PO)MDP format, which is not read; list its T: and R: entries as a table with the columns state, action, next_state, probability and reward",
+    ),
     ".npy": "one array is not a model; save P and R together with numpy.savez",
 }
 
@@ -35,6 +59,25 @@ def _read_saved(path: Path) -> MDP:
     if not isinstance(model := load(path), MDP):
         raise ModelError("this is a saved solution, not a model; open it with varlp.load or `varlp verify`")
     return model
+
+
+def _is_table(path: Path) -> bool:
+    return not re.search(rb"^\s*(discount|states|actions|values)\s*:", read_bytes(path), re.MULTILINE)
+
+
+def _read_matrices(path: Path, decimal: str | None = None) -> MDP | None:
+    """None unless this is a workbook of matrices, with no table of transitions."""
+    if (
+        not (data := read_bytes(path)).startswith(SIGNATURE)
+        or len(re.findall(rb"xl/worksheets/[^/.]*\.xml(?!\.)", data)) <= 2
+    ):
+        return None  # an archive names each sheet twice
+    sheets, layout = read_sheets(data), Layout(None, TRANSITION_ROLES)
+    return (
+        None
+        if any(find_header(rows, layout)[0] >= len(layout.default_header) for rows in sheets.values())
+        else from_sheets(sheets, decimal)
+    )
 
 
 def is_saved(path: PathLike) -> bool:
@@ -49,15 +92,40 @@ READERS: dict[str, Callable[..., MDP]] = {
     ".npz": read_npz,
     ".mat": read_mat,
     ".drn": read_drn,
-    ".tra": read_prism,
+    ".tra": read_tra,
     ".varlp": _read_saved,
 }
 
 
 def read(source: Any, **options: Any) -> MDP:
-    """The model in a file: a table (CSV, TSV, xlsx), .npz, .mat, Storm's .drn, PRISM's .tra or a saved .varlp.
+    """Read the model in a file, by the ending of its name.
 
-    A DataFrame is read as a table. docs/files.md lists each format's options.
+    Parameters
+    ----------
+    source : path or DataFrame
+        A table (CSV, TSV, xlsx), a workbook of matrices, .npz, .mat, Storm's .drn, a .tra of PRISM or Storm, or a
+        saved .varlp. Text may be compressed as .gz, .xz or .bz2.
+    **options
+        For a table, those of `MDP.from_table`. For arrays, `keys` maps P, R, cost or a quantity to its name in the
+        file, and `axes` is as in `MDP.from_arrays`. For .drn and .tra, `reward` names the reward model and `encoding`
+        the text's; .tra also takes `absorbing`.
+
+    Returns
+    -------
+    MDP
+
+    Raises
+    ------
+    ModelError
+        If the file is missing, damaged or no model. The message gives the line.
+    LimitError
+        If it is too large for the memory.
+
+    Examples
+    --------
+    >>> varlp.write(varlp.examples.maintenance(), "machine.csv")
+    >>> varlp.read("machine.csv").states
+    ('broken', 'good', 'worn')
     """
     if not isinstance(source, str | os.PathLike):
         return _call(MDP.from_table, source, options)
@@ -65,8 +133,10 @@ def read(source: Any, **options: Any) -> MDP:
     if not path.is_file() and not path.is_fifo():
         raise ModelError(f"cannot read {path}: {'it is a folder' if path.is_dir() else 'no such file'}; check the path")
     try:
-        if (suffix := path.suffix.lower()) in REFUSED:
+        if (suffix := plain_name(path).suffix.lower()) in REFUSED and not (suffix == ".mdp" and _is_table(path)):
             raise ModelError(REFUSED[suffix])
+        if suffix == ".xlsx" and options.keys() <= {"decimal"} and (matrices := _read_matrices(path, **options)):
+            return matrices
         return _call(
             _read_saved if path.is_file() and is_saved(path) else READERS.get(suffix, MDP.from_table), path, options
         )
@@ -82,9 +152,31 @@ def _call(reader: Callable[..., MDP], source: Any, options: dict[str, Any]) -> M
 
 
 def write(item: Any, path: PathLike, *, split: bool = False) -> None:
-    """Write a model, solution, policy, distribution, trace or DataFrame as .csv, .tsv or .xlsx; or a model as .drn.
+    """Write a model or a result as a table, or a model as DRN. The file is replaced only once it is complete.
 
-    A solution gives its policy, and in a workbook its distribution and trace too. `split` is for DRN: docs/files.md.
+    Parameters
+    ----------
+    item : MDP, Solution, Policy, Distribution, trace or DataFrame
+        A solution gives its policy. In a workbook a summary comes first, and its distribution and trace follow.
+    path : path
+        It ends in .csv, .tsv, .xlsx, .drn or .varlp.
+    split : bool, default False
+        For DRN, which has no rewards by outcome: pay each one step later, from a copy of the next state.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    ModelError
+        If the format cannot hold the item, or the file cannot be written.
+
+    Examples
+    --------
+    >>> varlp.write(varlp.maximize(varlp.examples.maintenance(), varlp.ValueAtRisk(0.1)), "policy.csv")
+    >>> open("policy.csv").readline()
+    'state,action,probability\\n'
     """
     suffix = Path(path).suffix.lower()
     if suffix == ".varlp":
@@ -92,8 +184,9 @@ def write(item: Any, path: PathLike, *, split: bool = False) -> None:
     elif suffix == ".drn" and isinstance(item, MDP):
         write_drn(item, path, split)
     elif isinstance(item, Solution):
-        names = ("policy", "distribution", "trace") if suffix == ".xlsx" else ("policy",)
-        write_tables({name: getattr(item, name).to_frame() for name in names}, path)
+        write_tables(solution_sheets(item) if suffix == ".xlsx" else {"policy": deployable_table(item.policy)}, path)
+    elif isinstance(item, Policy):
+        write_tables({"table": deployable_table(item)}, path)
     elif hasattr(item, "to_frame") or hasattr(item, "itertuples"):
         write_tables({"table": item if hasattr(item, "itertuples") else item.to_frame()}, path)
     else:

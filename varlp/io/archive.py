@@ -13,9 +13,9 @@ from pathlib import Path
 
 from numpy.lib import format as npy
 
-from ..arrays import Array
-from ..errors import ModelError, VarlpError
-from ..limits import check_memory
+from varlp._util.arrays import Array
+from varlp._util.limits import check_memory
+from varlp.errors import ModelError, VarlpError
 
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, LZMAError, tokenize.TokenError, OSError, EOFError, RuntimeError, SyntaxError),

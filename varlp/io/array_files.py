@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import ModelError, listing, unknown
-from ..model import MDP
-from ..model.from_arrays import TO_SAS, fits, numeric
-from ..tables.text import read_bytes
-from .archive import opened, read_array
+from varlp.errors import ModelError, listing, unknown
+from varlp.io.archive import opened, read_array
+from varlp.model import MDP
+from varlp.model.from_arrays import TO_SAS, fits, numeric
+from varlp.model.from_labelled import matrix_list
+from varlp.tables.text import read_bytes
 
 HDF5 = 73  # the exit code of mat_to_npz.py for such a file
 USUAL_KEYS = {
@@ -63,7 +64,10 @@ def read_mat(path: Path, keys: Mapping[str, str] | None = None, axes: str | None
     for role in found.keys() & {"states", "actions"}:  # MATLAB pads the rows of a character array
         labels = [label for item in found[role] for label in np.ravel(item).tolist()]
         found[role] = [label.strip() if isinstance(label, str) else label for label in labels]
-    return _model(found, "ass" if isinstance(found["P"], list) else axes)
+    for role, cells in found.items():
+        if isinstance(cells, list) and role not in ("states", "actions"):
+            found[role] = matrix_list(cells)
+    return _model(found, axes or ("ssa" if found["P"].dtype == object else None))  # MATLAB's arrays are S×S×A
 
 
 def _chosen(names: list[str], get: Callable[[str], Any], keys: Mapping[str, str]) -> dict[str, Any]:

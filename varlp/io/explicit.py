@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
-
-from ..errors import ModelError
-from ..model import Label
-from ..tables.cells import parse_number
+from varlp.errors import ModelError
+from varlp.tables.cells import parse_number
 
 
 def whole(text: str, place: str, end: int | None = None) -> int:
@@ -35,20 +31,3 @@ def check_count(what: str, claimed: int, found: int) -> None:
             f"the header claims {claimed:,} {what}, but the file has {found:,}; "
             "it is cut short or damaged, so export it again"
         )
-
-
-def action_labels(state: Sequence[int], position: Sequence[int], name: Sequence[str | None]) -> list[Label]:
-    """A label for each choice: its name, its position if it has none, and both where a state repeats a name."""
-    uses = Counter(zip(state, name))
-    numbered = all(
-        each is None or (each.isascii() and each.isdigit() and len(each) < 10 and each == str(int(each)))
-        for each in name
-    )
-    labels: list[Label] = []
-    for owner, index, each in zip(state, position, name):
-        labels.append(
-            index if each is None else f"{each}#{index}" if uses[owner, each] > 1 else int(each) if numbered else each
-        )
-    if len(set(zip(state, labels))) < len(labels):  # a name is another choice's position
-        return list(position)
-    return labels

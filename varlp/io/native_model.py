@@ -2,32 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from ..arrays import Array, owners
-from ..model import MDP
-from ..model.parts import assemble, check_numbers
-from ..model.transitions import DenseTransitions
-from . import labels
+from varlp._util.arrays import owners
+from varlp._util.types import Json
+from varlp.io.native_fields import decode_by_state, encode_by_state, indices
+from varlp.model import MDP, labels
+from varlp.model.mdp import labels_at
+from varlp.model.parts import assemble, check_numbers
+from varlp.model.transitions import DenseTransitions
 
 
-def indices(array: Array, end: int) -> Array:
-    if array.ndim != 1 or array.dtype.kind not in "iu" or (len(array) and not 0 <= array.min() <= array.max() < end):
-        raise ValueError("an index is out of range")
-    return array.astype(np.int64)
-
-
-def encode_by_state(values: dict[Any, float] | None) -> list[Any] | None:
-    return None if values is None else [list(item) for item in zip(labels.to_json(values), values.values())]
-
-
-def decode_by_state(items: list[Any] | None) -> dict[Any, float] | None:
-    return None if items is None else {state: float(value) for state, value in labels.from_json(items)}
-
-
-def encode(mdp: MDP) -> dict[str, Any]:
+def encode(mdp: MDP) -> Json:
     distinct = {id(stage): stage for stage in mdp.stages or [mdp]}
     number = {key: index for index, key in enumerate(distinct)}
     start = mdp.start if mdp.start is None or isinstance(mdp.start, dict) else {mdp.start: 1.0}
@@ -37,12 +23,20 @@ def encode(mdp: MDP) -> dict[str, Any]:
         "reward_name": mdp.reward_name,
         "start": encode_by_state(start),
         "layers": [_encode_layer(stage) for stage in distinct.values()],
+        "means_only": sorted(mdp.parts.means_only),
+        "state_sets": {
+            str(name): np.sort(mdp.state_indices(states, f"state in the set {name!r}:"))
+            for name, states in mdp.state_sets.items()
+        },
+        "variables": mdp.parts.variables,
+        "estimated": mdp.parts.estimated,
         "stages": [number[id(stage)] for stage in mdp.stages],
     }
 
 
-def _encode_layer(mdp: MDP) -> dict[str, Any]:
-    pairs = {"pair_state": mdp.pair_state, "pair_action": mdp.pair_action, "quantities": mdp.parts.quantities}
+def _encode_layer(mdp: MDP) -> Json:
+    pairs: Json = {"pair_state": mdp.pair_state, "pair_action": mdp.pair_action, "quantities": mdp.parts.quantities}
+    pairs["by_outcome"] = mdp.parts.by_outcome
     if isinstance(mdp.transitions, DenseTransitions):
         return pairs | {"P": mdp.transitions.array, "R": mdp.transitions.reward}
     table = mdp.transitions.outcomes()
@@ -54,7 +48,7 @@ def _encode_layer(mdp: MDP) -> dict[str, Any]:
     }
 
 
-def decode(body: dict[str, Any]) -> MDP:
+def decode(body: Json) -> MDP:
     states, actions, start = (
         labels.from_json(body["states"]),
         labels.from_json(body["actions"]),
@@ -76,6 +70,14 @@ def decode(body: dict[str, Any]) -> MDP:
         for name, values in layer["quantities"].items():
             parts.quantities[name] = values.astype(float).reshape(parts.pair_state.shape)
             check_numbers(parts.quantities[name], f"quantity {name!r}", lambda pair: f"pair {pair}")
+        for name, values in layer["by_outcome"].items():
+            parts.by_outcome[name] = values.astype(float).reshape(parts.transitions.outcomes().reward.shape)
+            check_numbers(parts.by_outcome[name], f"quantity {name!r}", lambda outcome: f"outcome {outcome}")
+        parts.means_only, parts.estimated = frozenset(body["means_only"]), bool(body["estimated"])
+        parts.state_sets = {
+            name: frozenset(labels_at(states, indices(each, len(states)))) for name, each in body["state_sets"].items()
+        }
+        parts.variables = {name: values.reshape(len(states)) for name, values in body["variables"].items()}
         parts.actions, parts.reward_name = actions, str(body["reward_name"])
         parts.start = next(iter(start)) if start is not None and len(start) == 1 else start
         layers.append(MDP(parts))

@@ -2,273 +2,201 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import NoReturn
 
-from ..certificate import Certificate
-from ..distribution import Distribution
-from ..finite.axis import Grid
-from ..measures import (
-    Combination,
-    ConditionalValueAtRisk,
-    Constraint,
-    Frequency,
-    Mean,
-    PairValues,
-    Probability,
-    ValueAtRisk,
-)
-from ..policy import HistoryPolicy, MixturePolicy, Policy, Rules, StationaryPolicy, Tally
-from ..problem import Problem, Scope
-from ..solution import ConstraintReport, Solution
-from ..solving.bracket import Evidence
-from ..solving.rows import Proof
-from ..trace import Step, Trace
-from . import labels
-from .native_model import decode_by_state, encode_by_state, indices
+from varlp._util.types import Json
+from varlp.errors import ModelError
+from varlp.io import native_policy
+from varlp.io.native_fields import decode_by_state, encode_by_state, number, one_of, optional
+from varlp.measures import Constraint, decode_measure
+from varlp.measures.rows import Proof
+from varlp.model import labels
+from varlp.problem import Problem, Scope
+from varlp.results.certificate import Certificate, Evidence, Grid
+from varlp.results.distribution import Deferred, Distribution
+from varlp.results.solution import ConstraintReport, Solution
+from varlp.results.trace import Step, Trace
 
-_RULES = ("state", "action", "weight", "lower", "upper")
-_REPORT = ("value", "bound", "slack", "shadow_price")
+_REPORT = ("value", "bound", "slack", "shadow_price", "assured")
 _STEP_NUMBERS = ("target", "probability", "value", "seconds", "build_seconds", "solver_seconds")
 _STEP_OTHERS = ("method", "rows", "columns", "iterations")
-_SELECTIONS = ("states", "actions", "stages")
+_OPTIONAL_NUMBERS = ("target", "assured", "confidence")
 
 
-def _optional(convert: Callable[..., Any], value: Any, *more: Any) -> Any:
-    return None if value is None else convert(value, *more)
+def _encode_grid(grid: Grid) -> Json:
+    return {"stages": grid.stages, "step": optional(str, grid.step), "rounding": grid.rounding, "margin": grid.margin}
 
 
-def _number(value: float) -> float | str:
-    """JSON has no infinity or NaN, so those are the strings that float() reads."""
-    return float(value) if math.isfinite(value) else str(float(value))
-
-
-def _one_of(value: Any, *allowed: str) -> str:
-    return allowed[allowed.index(value)]
-
-
-def _encode_measure(measure: Any) -> dict[str, Any]:
-    match measure:
-        case Combination():
-            return {
-                "kind": "combination",
-                "terms": [[w, _encode_measure(t)] for w, t in measure.terms],
-                "constant": measure.constant,
-            }
-        case Mean(quantity=PairValues() as values):
-            return {"kind": "mean", "quantity": values.__name__, "by_stage": values.by_stage}
-        case Mean():
-            return {"kind": "mean", "quantity": measure.quantity}
-        case Frequency():
-            chosen = {name: getattr(measure, name) for name in _SELECTIONS}
-            listed = {
-                name: {"any_of": labels.to_json(c)} if isinstance(c, list) else {"label": labels.to_json([c])[0]}
-                for name, c in chosen.items()
-            }
-            return {"kind": "frequency"} | listed
-        case Probability():
-            return {"kind": "probability", "at_most": measure.at_most}
-        case ValueAtRisk():
-            return {"kind": "value_at_risk", "alpha": measure.alpha}
-    return {"kind": "conditional_value_at_risk", "alpha": measure.alpha, "tail": measure.tail}
-
-
-def _decode_measure(body: dict[str, Any]) -> Any:
-    match body["kind"]:
-        case "combination":
-            return Combination(tuple((float(w), _decode_measure(t)) for w, t in body["terms"]), float(body["constant"]))
-        case "mean":
-            return Mean(PairValues(body["by_stage"], body["quantity"]) if "by_stage" in body else body["quantity"])
-        case "frequency":
-            chosen = (body[name] for name in _SELECTIONS)
-            return Frequency(
-                *(
-                    list(labels.from_json(c["any_of"])) if "any_of" in c else labels.from_json([c["label"]])[0]
-                    for c in chosen
-                )
-            )
-        case "probability":
-            return Probability(body["at_most"])
-        case "value_at_risk":
-            return ValueAtRisk(body["alpha"])
-    return ConditionalValueAtRisk(body["alpha"], body["tail"])
-
-
-def _encode_rules(rules: Rules) -> dict[str, Any]:
-    return {name: getattr(rules, name) for name in _RULES}
-
-
-def _decode_rules(body: dict[str, Any], n_states: int, n_actions: int) -> Rules:
-    numbers = (body[name].astype(float).reshape(body["state"].shape) for name in _RULES[2:])
-    return Rules(
-        indices(body["state"], n_states), indices(body["action"], n_actions).reshape(body["state"].shape), *numbers
-    )
-
-
-def _encode_component(weight: float, policy: Policy) -> dict[str, Any]:
-    assert isinstance(policy, StationaryPolicy | HistoryPolicy)
-    body: dict[str, Any] = {"weight": weight, "rules": _encode_rules(policy.rules)}
-    if isinstance(policy, HistoryPolicy):
-        tally = policy.tally
-        body["tally"] = {
-            "step": _optional(str, tally.step),
-            "rounding": tally.rounding,
-            "discount": tally.discount,
-            "slack": tally.slack,
-        }
-        body |= {"first": policy.first, "tail": _optional(_encode_rules, policy.tail)}
-    return body
-
-
-def _decode_policy(body: dict[str, Any]) -> Policy:
-    states, actions = labels.from_json(body["states"]), labels.from_json(body["actions"])
-    parts: list[tuple[float, Policy]] = []
-    for part in body["components"]:
-        rules = _decode_rules(part["rules"], len(states), len(actions))
-        policy: Policy = StationaryPolicy(states, actions, rules)
-        if tally := part.get("tally"):
-            counting = Tally(
-                _optional(Fraction, tally["step"]),
-                _one_of(tally["rounding"], "nearest", "down", "up"),
-                float(tally["discount"]),
-                float(tally["slack"]),
-            )
-            tail = _optional(_decode_rules, part["tail"], len(states), len(actions))
-            policy = HistoryPolicy(states, actions, rules, indices(part["first"], len(rules.state) + 1), counting, tail)
-        parts.append((float(part["weight"]), policy))
-    return parts[0][1] if len(parts) == 1 else MixturePolicy(parts)
-
-
-def _encode_grid(grid: Grid) -> dict[str, Any]:
-    return {"stages": grid.stages, "step": _optional(str, grid.step), "rounding": grid.rounding}
-
-
-def _decode_grid(body: dict[str, Any]) -> Grid:
+def _decode_grid(body: Json) -> Grid:
+    step = optional(Fraction, body["step"])
+    if step is not None and step <= 0:
+        raise ValueError("a step is not positive")
     return Grid(
-        int(body["stages"]), _optional(Fraction, body["step"]), _one_of(body["rounding"], "nearest", "down", "up")
+        int(body["stages"]), step, one_of(body["rounding"], "none", "nearest", "down", "up"), int(body["margin"])
     )
 
 
-def _encode_proof(proof: Proof) -> dict[str, Any]:
+def _encode_proof(proof: Proof) -> Json:
     return {
         "multipliers": proof.multipliers,
-        "potentials": _optional(list, proof.potentials),
-        "target": _optional(_number, proof.target),
+        "potentials": optional(list, proof.potentials),
+        "target": optional(number, proof.target),
         "infeasible": proof.infeasible,
         "avoiding": proof.avoiding,
-        "claimed": _optional(_number, proof.claimed),
+        "claimed": optional(number, proof.claimed),
+        "thresholds": list(map(number, proof.thresholds)),
+        "span": proof.span,
+        "parts": list(map(_encode_proof, proof.parts)),
     }
 
 
-def _decode_proof(body: dict[str, Any]) -> Proof:
-    potentials = _optional(lambda tables: [table.astype(float) for table in tables], body["potentials"])
-    flags = bool(body["infeasible"]), bool(body["avoiding"])
+def _decode_proof(body: Json) -> Proof:
     return Proof(
-        body["multipliers"].astype(float),
-        potentials,
-        _optional(float, body["target"]),
-        *flags,
-        _optional(float, body["claimed"]),
+        multipliers=body["multipliers"].astype(float),
+        potentials=optional(lambda tables: [table.astype(float) for table in tables], body["potentials"]),
+        target=optional(float, body["target"]),
+        infeasible=bool(body["infeasible"]),
+        avoiding=bool(body["avoiding"]),
+        claimed=optional(float, body["claimed"]),
+        thresholds=tuple(map(float, body["thresholds"])),
+        span=int(body["span"]),
+        parts=tuple(map(_decode_proof, body["parts"])),
     )
 
 
-def _decode_step(body: dict[str, Any]) -> Step:
-    numbers: dict[str, Any] = {name: float(body[name]) for name in _STEP_NUMBERS}
-    return Step(**numbers, **{name: body[name] for name in _STEP_OTHERS})
+def _encode_certificate(certificate: Certificate) -> Json:
+    evidence = certificate.evidence
+    return {
+        "failures": certificate.failures,
+        "policy_grid": _encode_grid(evidence.policy_grid),
+        "limit_grid": _encode_grid(evidence.limit_grid),
+        "proofs": list(map(_encode_proof, evidence.proofs)),
+        "then_proof": optional(_encode_proof, evidence.then_proof),
+        "then_gap": number(evidence.then_gap),
+        "price_proof": optional(_encode_proof, evidence.price_proof),
+        "model": evidence.model,
+        "quantiles": [[alpha, number(value)] for alpha, value in evidence.quantiles.items()],
+    }
 
 
-def encode(solution: Solution) -> dict[str, Any]:
-    problem, scope, evidence, policy = (
-        solution.problem,
-        solution.problem.scope,
-        solution.certificate.evidence,
-        solution.policy,
+def _decode_certificate(body: Json) -> Certificate:
+    evidence = Evidence(
+        policy_grid=_decode_grid(body["policy_grid"]),
+        limit_grid=_decode_grid(body["limit_grid"]),
+        proofs=tuple(map(_decode_proof, body["proofs"])),
+        then_proof=optional(_decode_proof, body["then_proof"]),
+        then_gap=float(body["then_gap"]),
+        price_proof=optional(_decode_proof, body["price_proof"]),
+        model=optional(str, body["model"]),
+        quantiles={float(alpha): float(value) for alpha, value in body["quantiles"]},
     )
+    return Certificate(tuple(body["failures"]), evidence)
+
+
+def _encode_distribution(law: Distribution) -> Json:
+    """One that has not been computed, and would be costly, is left out."""
+    if isinstance(law, Deferred) and law.pending and law.is_costly:
+        return {"values": None, "mean": optional(number, law.known_mean)}
+    numbers = {"rounding": list(map(number, law.rounding)), "unfinished": law.unfinished, "pooled": law.pooled}
+    return {"values": law.values, "probabilities": law.probabilities, "mean": number(law.mean()), **numbers}
+
+
+def _not_saved() -> NoReturn:
+    raise ModelError("this solution was saved before its distribution was computed; get that from varlp.evaluate")
+
+
+def decode_distribution(body: Json) -> Distribution:
+    if body["values"] is None:
+        return Deferred(_not_saved, optional(float, body["mean"]), is_quick=False, is_costly=True)
+    (least, most), (below, above) = map(float, body["rounding"]), map(float, body["pooled"])
+    probabilities = body["probabilities"].reshape(body["values"].shape)
+    return Distribution(
+        body["values"],
+        probabilities,
+        (least, most),
+        float(body["unfinished"]),
+        optional(float, body["mean"]),
+        (below, above),
+    )
+
+
+def encode(solution: Solution) -> Json:
+    problem, scope = solution.problem, solution.problem.scope
     return {
         "value": solution.value,
-        "bounds": [_number(end) for end in solution.bounds],
-        "target": _optional(_number, solution.target),
-        "backend": solution.backend,
-        "seconds": solution.seconds,
+        "bounds": list(map(number, solution.bounds)),
+        **{name: optional(number, getattr(solution, name)) for name in _OPTIONAL_NUMBERS},
+        **{name: getattr(solution, name) for name in ("backend", "seconds", "spread", "estimated")},
         "problem": {
-            "objective": _encode_measure(problem.objective),
+            "objective": problem.objective.encode(),
             "sense": problem.sense,
             "horizon": scope.horizon,
             "discount": scope.discount,
             "start": encode_by_state(scope.start),
             "terminal_reward": encode_by_state(scope.terminal_reward),
-            "then": _optional(_encode_measure, problem.then),
+            "until": labels.to_json(scope.until),
+            "then": None if problem.then is None else problem.then.encode(),
             "deterministic": problem.deterministic,
         },
         "constraints": [
-            {"name": name, "measure": _encode_measure(each.measure), "relation": each.relation}
-            | {field: _number(getattr(solution.constraints[name], field)) for field in _REPORT}
+            {"name": name, "measure": each.measure.encode(), "relation": each.relation}
+            | {field: optional(number, getattr(solution.constraints[name], field)) for field in _REPORT}
             for name, each in problem.constraints.items()
         ],
-        "policy": {
-            "states": labels.to_json(policy.states),
-            "actions": labels.to_json(policy.actions),
-            "components": [_encode_component(*part) for part in policy.components],
-        },
-        "distribution": {
-            name: getattr(solution.distribution, name) for name in ("values", "probabilities", "rounding")
-        },
-        "certificate": {
-            "failures": solution.certificate.failures,
-            "policy_grid": _optional(_encode_grid, evidence.policy_grid),
-            "limit_grid": _optional(_encode_grid, evidence.limit_grid),
-            "proofs": [_encode_proof(proof) for proof in evidence.proofs],
-            "then_proof": _optional(_encode_proof, evidence.then_proof),
-        },
+        "policy": native_policy.encode(solution.policy),
+        "distribution": _encode_distribution(solution.distribution),
+        "certificate": _encode_certificate(solution.certificate),
         "trace": [
-            {name: _number(getattr(step, name)) for name in _STEP_NUMBERS}
+            {name: number(getattr(step, name)) for name in _STEP_NUMBERS}
             | {name: getattr(step, name) for name in _STEP_OTHERS}
             for step in solution.trace
         ],
     }
 
 
-def decode(body: dict[str, Any]) -> Solution:
-    asked, checked, law = body["problem"], body["certificate"], body["distribution"]
+def _decode_problem(asked: Json, constraints: Json) -> Problem:
     scope = Scope(
-        _optional(int, asked["horizon"]),
-        _optional(float, asked["discount"]),
+        optional(int, asked["horizon"]),
+        optional(float, asked["discount"]),
         decode_by_state(asked["start"]),
         decode_by_state(asked["terminal_reward"]) or {},
+        labels.from_json(asked["until"]),
     )
-    constraints = {
+    named = {
         each["name"]: Constraint(
-            _decode_measure(each["measure"]), _one_of(each["relation"], "<=", ">=", "=="), float(each["bound"])
+            decode_measure(each["measure"]), one_of(each["relation"], "<=", ">=", "=="), float(each["bound"])
         )
-        for each in body["constraints"]
+        for each in constraints
     }
-    then = _optional(_decode_measure, asked["then"])
-    grids = _optional(_decode_grid, checked["policy_grid"]), _optional(_decode_grid, checked["limit_grid"])
-    evidence = Evidence(
-        *grids, tuple(map(_decode_proof, checked["proofs"])), _optional(_decode_proof, checked["then_proof"])
+    objective, sense = decode_measure(asked["objective"]), one_of(asked["sense"], "max", "min")
+    return Problem(
+        objective, sense, scope, named, optional(decode_measure, asked["then"]), bool(asked["deterministic"])
     )
-    (low, high), (least, most) = map(float, body["bounds"]), map(float, law["rounding"])
+
+
+def _decode_step(body: Json) -> Step:
+    numbers: Json = {name: float(body[name]) for name in _STEP_NUMBERS}
+    return Step(**numbers, **{name: body[name] for name in _STEP_OTHERS})
+
+
+def decode(body: Json) -> Solution:
+    low, high = map(float, body["bounds"])
     return Solution(
         value=float(body["value"]),
         bounds=(low, high),
-        policy=_decode_policy(body["policy"]),
-        distribution=Distribution(law["values"], law["probabilities"].reshape(law["values"].shape), (least, most)),
-        certificate=Certificate(tuple(checked["failures"]), evidence),
+        policy=native_policy.decode(body["policy"]),
+        distribution=decode_distribution(body["distribution"]),
+        certificate=_decode_certificate(body["certificate"]),
         constraints={
-            each["name"]: ConstraintReport(*(float(each[field]) for field in _REPORT)) for each in body["constraints"]
+            each["name"]: ConstraintReport(*(optional(float, each[field]) for field in _REPORT))
+            for each in body["constraints"]
         },
         trace=Trace(map(_decode_step, body["trace"])),
-        problem=Problem(
-            _decode_measure(asked["objective"]),
-            _one_of(asked["sense"], "max", "min"),
-            scope,
-            constraints,
-            then,
-            bool(asked["deterministic"]),
-        ),
-        target=_optional(float, body["target"]),
+        problem=_decode_problem(body["problem"], body["constraints"]),
         backend=str(body["backend"]),
         seconds=float(body["seconds"]),
+        spread=float(body["spread"]),
+        estimated=bool(body["estimated"]),
+        **{name: optional(float, body[name]) for name in _OPTIONAL_NUMBERS},
     )

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..atomic import PathLike, replacing
-from ..errors import LimitError, ModelError
+from varlp._util.atomic import PathLike, replacing
+from varlp.errors import LimitError, ModelError
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
 XLSX_ROWS = 1_048_576
@@ -66,6 +66,8 @@ def _write_workbook(frames: Mapping[str, Any], path: Path) -> None:
         sheet.freeze_panes = "A2"
         for index, column in enumerate(frame.columns, 1):
             sheet.column_dimensions[openpyxl.utils.get_column_letter(index)].width = max(14, len(str(column)) + 3)
+        if name == "summary":
+            sheet.column_dimensions["A"].width, sheet.column_dimensions["B"].width = 55, 120
         for row in _cells(frame):
             sheet.append([typed(sheet, value) for value in row])
     book.save(path)

@@ -10,20 +10,29 @@ import itertools
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..clock import tick
-from ..errors import SolverError
-from . import highs
-from .program import Block, LinearProgram
+from varlp._util.arrays import Array
+from varlp._util.clock import tick
+from varlp.errors import SolverError
+from varlp.lp import highs
+from varlp.lp.program import Block, LinearProgram
+from varlp.tolerances import LP_NOISE, MASTER_GAP, MASTER_OBJECTIVE_SCALE, MASTER_ROW_SCALE, SAME_POINT
 
 W = TypeVar("W")
 UNHURRIED_ROUNDS = 4
-GAP = 1e-11  # relative to the objective's scale
+TRUSTED_RATIOS = (1.15, 1.5, 2.5, 6.0)  # how far from a guess the multipliers may be, in the first rounds
+
+
+class Stalled(Exception):
+    """Decomposition cannot finish. The text says why."""
+
+
+class NearlyInfeasible(SolverError):
+    """No mixture of the points is feasible, and no bound proves that none is."""
 
 
 @dataclass(frozen=True)
@@ -38,11 +47,10 @@ class Priced(Generic[W]):
 @dataclass(frozen=True)
 class Decomposed(Generic[W]):
     weights: Array | None  # of the points, in order; None if infeasible
-    prices: Array  # the last master's multipliers
     bound: float
     multipliers: Array  # with `witness`, these prove `bound`, or infeasibility
     witness: W
-    hasty: bool = False
+    stopped_early: bool = False
 
 
 @dataclass
@@ -51,14 +59,14 @@ class Master:
     rhs: Array
     equality: Array
     objective_scale: float  # the size of objective values that matter; 0 if unknown
-    options: Mapping[str, Any]
+    options: Mapping[str, object]
     iterations: int = 0
     solver_seconds: float = 0.0
 
     def scales(self) -> Array:
         largest = np.abs(self.points).max(axis=0)
         wanted = np.abs(np.append(self.objective_scale, self.rhs))
-        scales = np.where(wanted > 0, np.maximum(wanted, 1e-5 * largest), largest)
+        scales = np.where(wanted > 0, np.maximum(wanted, MASTER_ROW_SCALE * largest), largest)
         return np.where(scales > 0, scales, 1.0)
 
     def solve(self, feasibility_only: bool) -> tuple[Array, Array, float] | None:
@@ -82,49 +90,88 @@ class Master:
         unit = 1.0 if feasibility_only else scales[0]
         multipliers = -found.duals[:rows] * unit / scales[1:]
         multipliers = np.where(self.equality, multipliers, np.maximum(multipliers, 0.0))
-        weights = np.where(found.x[:count] > 1e-12, found.x[:count], 0.0)
+        weights = np.where(found.x[:count] > LP_NOISE, found.x[:count], 0.0)
         return weights / weights.sum(), multipliers, found.objective * unit
 
     def add(self, point: Array) -> bool:
         """False if the point is there already, so that another round would only repeat this one."""
-        repeated = bool(np.all(np.abs(self.points - point) <= 1e-14 * np.abs(point), axis=1).any())
+        repeated = bool(self.points) and bool(
+            np.all(np.abs(self.points - point) <= SAME_POINT * np.abs(point), axis=1).any()
+        )
         self.points.append(point)
         return not repeated
 
 
-def decompose(
-    master: Master,
-    oracle: Callable[[float, Array], Priced[W]],
-    guess: Array | None = None,
-    settled: Callable[[float, float], bool] | None = None,
-) -> Decomposed[W]:
-    """The master starts with at least one point. `guess` holds multipliers to try first.
+class Decomposition(Generic[W]):
+    """`guess` holds multipliers to try first. With a relative `gap` it stops that close to the optimum, and the first
+    rounds keep near the guess, since a master with few points gives extreme multipliers."""
 
-    A long run stops early once `settled(value, bound)`.
-    """
-    best: tuple[float, Array, W] | None = None
-    for rounds in itertools.count():
-        tick(f"decomposition, {len(master.points)} policies")
-        found = master.solve(feasibility_only=False)
-        if found is None:
-            violated = master.solve(feasibility_only=True)
-            assert violated is not None
-            priced = oracle(0.0, violated[1])
-            if priced.bound - violated[1] @ master.rhs > max(1e-11, violated[2] / 100):
-                return Decomposed(None, violated[1], np.inf, violated[1], priced.witness)
-            if not master.add(priced.point()):
-                raise SolverError("the constraints are within rounding error of infeasible; loosen a bound slightly")
-            continue
-        weights, prices, value = found
-        multipliers = prices if guess is None else guess
-        priced = oracle(1.0, multipliers)
-        bound = priced.bound - multipliers @ master.rhs
-        if best is None or bound > best[0]:
-            best = (bound, multipliers, priced.witness)
-        closed = value - best[0] <= GAP * max(abs(value), master.objective_scale, 1e-3 * master.scales()[0])
-        if not closed and settled is not None and rounds >= UNHURRIED_ROUNDS and settled(value, best[0]):
-            return Decomposed(weights, prices, *best, hasty=True)
-        if closed or not (master.add(priced.point()) or guess is not None):
-            return Decomposed(weights, prices, *best)
-        guess = None
-    raise AssertionError
+    def __init__(
+        self, master: Master, oracle: Callable[[float, Array], Priced[W]], guess: Array | None, gap: float
+    ) -> None:
+        self._master, self._oracle, self._guess, self._gap = master, oracle, guess, gap
+        self._best: tuple[float, Array, W] | None = None
+
+    def run(self, settled: Callable[[float, float], bool], most_rounds: float) -> Decomposed[W]:
+        """A long run stops early once `settled(value, bound)`."""
+        master, guess = self._master, self._guess
+        if guess is not None or not master.points:
+            master.add(self._priced(np.zeros(len(master.rhs)) if guess is None else guess).point())
+        for rounds in itertools.count():
+            tick(f"decomposition, {len(master.points)} policies")
+            if rounds > most_rounds:
+                raise Stalled(f"{rounds:,} rounds did not close its gap")
+            found = master.solve(feasibility_only=False)
+            if found is None:
+                if infeasible := self._seek_feasibility(rounds):
+                    return infeasible
+                continue
+            weights, prices, value = found
+            multipliers = self._near_guess(prices, rounds)
+            priced = None if self._is_closed(value) else self._priced(multipliers)
+            assert self._best is not None
+            early = not self._is_closed(value) and rounds >= UNHURRIED_ROUNDS and settled(value, self._best[0])
+            if (
+                priced is None
+                or early
+                or self._is_closed(value)
+                or not (master.add(priced.point()) or multipliers is not prices)
+            ):
+                return Decomposed(weights, *self._best, stopped_early=early)
+        raise AssertionError
+
+    def _priced(self, multipliers: Array) -> Priced[W]:
+        priced = self._oracle(1.0, multipliers)
+        bound = priced.bound - float(multipliers @ self._master.rhs)
+        if self._best is None or bound > self._best[0]:
+            self._best = (bound, multipliers, priced.witness)
+        return priced
+
+    def _is_closed(self, value: float) -> bool:
+        size = max(abs(value), self._master.objective_scale, MASTER_OBJECTIVE_SCALE * self._master.scales()[0])
+        return self._best is not None and value - self._best[0] <= max(MASTER_GAP, self._gap) * size
+
+    def _near_guess(self, wanted: Array, rounds: int) -> Array:
+        guess = self._guess
+        if guess is None or not self._gap or rounds >= len(TRUSTED_RATIOS):
+            return wanted
+        ratio = TRUSTED_RATIOS[rounds]
+        near = np.where(guess > 0, np.clip(wanted, guess / ratio, guess * ratio), wanted)
+        return wanted if np.array_equal(near, wanted) else near
+
+    def _seek_feasibility(self, rounds: int) -> Decomposed[W] | None:
+        """Add a point that lessens the violation, or prove that there is none."""
+        master, guess = self._master, self._guess
+        violated = master.solve(feasibility_only=True)
+        assert violated is not None
+        _, multipliers, violation = violated
+        if guess is not None and self._gap and rounds < len(TRUSTED_RATIOS) and (guess[multipliers != 0] > 0).all():
+            master.add(self._priced(np.where(multipliers > 0, guess * TRUSTED_RATIOS[rounds], guess)).point())
+            return None
+        priced = self._oracle(0.0, multipliers)
+        infeasible = Decomposed(None, np.inf, multipliers, priced.witness)
+        if priced.bound - multipliers @ master.rhs > max(MASTER_GAP, violation / 100):
+            return infeasible
+        if master.add(priced.point()):
+            return None
+        raise NearlyInfeasible("the constraints are within rounding error of infeasible; loosen a bound slightly")

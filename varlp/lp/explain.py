@@ -9,10 +9,10 @@ from fractions import Fraction
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..display import html_table, text_table
-from ..errors import LimitError
-from .program import LinearProgram, LPSolution, names
+from varlp._util.arrays import Array
+from varlp._util.display import html_table, text_table
+from varlp.errors import LimitError
+from varlp.lp.program import LinearProgram, LPSolution, names
 
 MOST_COLUMNS = 60
 WIDTH = 56  # characters on each side

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from ..atomic import PathLike, replacing
-from ..errors import ModelError
-from . import highs
-from .program import Block, LinearProgram
+from varlp._util.atomic import PathLike, replacing
+from varlp.errors import ModelError
+from varlp.lp import highs
+from varlp.lp.program import Block, LinearProgram
 
 LONGEST_NAME = 60
 # Words of the LP format, and beginnings that its readers take for numbers.

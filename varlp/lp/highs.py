@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .. import clock
-from ..errors import ModelError, SolverError
-from .program import Basis, LinearProgram, Result
+from varlp._util import clock
+from varlp._util.types import Foreign
+from varlp.errors import ModelError, SolverError
+from varlp.lp.program import Basis, LinearProgram, Result
+from varlp.tolerances import LP_FIRST_ORDER, LP_PRECISE, LP_SMALL_ENTRY, LP_USUAL
 
-PRECISE = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}
-EXACT_MIP = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-9}
-USUAL = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7, "small_matrix_value": 1e-9}
-SECOND_TRIES: tuple[dict[str, Any], ...] = (
-    {"presolve": "off"},
-    USUAL | {"solver": "simplex"},
-    USUAL | {"solver": "ipm"},
-)
+Options = Mapping[str, object]
+FEASIBILITY_OPTIONS = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
+PRECISE: dict[str, object] = {**dict.fromkeys(FEASIBILITY_OPTIONS, LP_PRECISE), "small_matrix_value": LP_SMALL_ENTRY}
+USUAL: dict[str, object] = {**dict.fromkeys(FEASIBILITY_OPTIONS, LP_USUAL), "small_matrix_value": LP_FIRST_ORDER}
+EXACT_MIP: dict[str, object] = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": LP_FIRST_ORDER}
+SECOND_TRIES: tuple[Options, ...] = ({"presolve": "off"}, USUAL | {"solver": "simplex"}, USUAL | {"solver": "ipm"})
+FROM_A_BASIS: Options = {
+    "simplex_dual_edge_weight_strategy": 1
+}  # exact steepest-edge weights cost a solve for each row
 INTERIOR_FROM = 50_000  # non-zeros from which interior point with crossover beats a cold simplex on these LPs
 THREADED_FROM = 5_000  # non-zeros from which a solve may last long enough to need interrupting
 
 
-def load(program: LinearProgram, options: Mapping[str, Any]) -> Any:
+class Lost(SolverError):
+    """HiGHS ended without a verdict. Other settings may find one."""
+
+
+def load(program: LinearProgram, options: Options) -> Foreign:
     import highspy
 
     solver = highspy.Highs()
@@ -54,55 +61,81 @@ def load(program: LinearProgram, options: Mapping[str, Any]) -> Any:
     return solver
 
 
-def _set_basis(solver: Any, program: LinearProgram, basis: Basis) -> None:
-    import highspy
+class Session:
+    """One program in HiGHS, to be solved for one cost after another."""
 
-    status = highspy.HighsBasisStatus
-    start = highspy.HighsBasis()
-    start.col_status = [status.kBasic if basic else status.kLower for basic in basis.columns.tolist()]
-    start.row_status = [status.kBasic if basic else status.kLower for basic in basis.rows.tolist()]
-    start.alien = int(basis.columns.sum() + basis.rows.sum()) != program.shape[0]  # HiGHS then completes it
-    solver.setBasis(start)
+    def __init__(self, program: LinearProgram, options: Options) -> None:
+        self._solver, self._options = load(replace(program, constant=0.0), PRECISE | dict(options)), options
 
+    def _start_from(self, basis: Basis) -> None:
+        import highspy
 
-def solve(program: LinearProgram, options: Mapping[str, Any], basis: Basis | None = None) -> Result | None:
-    """The optimum, or None if the program is infeasible. Where HiGHS loses its way, other settings are tried."""
-    import highspy
+        def statuses(basic: Foreign) -> list[object]:
+            listed = [highspy.HighsBasisStatus.kLower] * len(basic)
+            for index in np.flatnonzero(basic).tolist():
+                listed[index] = highspy.HighsBasisStatus.kBasic
+            return listed
 
-    (rows, columns), known = program.shape, highspy.HighsModelStatus
-    defaults: dict[str, Any] = PRECISE | ({} if program.integer is None else EXACT_MIP)
-    if program.integer is None and program.matrix.nnz > 0.2 * rows * columns:
-        defaults["presolve"] = "off"  # on a dense LP it takes minutes, finds nothing and cannot be interrupted
-    if program.integer is None and basis is None and program.matrix.nnz > INTERIOR_FROM:
-        defaults["solver"] = "ipm"
-    unit = float(np.abs(program.cost).max(initial=0.0)) or 1.0  # its tolerances are absolute
-    scaled = replace(program, cost=program.cost / unit, constant=0.0)
-    for attempt in ({}, *(SECOND_TRIES if basis is None else ())):
-        limit = {"time_limit": max(clock.current().remaining(), 0.0) + 1}  # behind our own, should cancelling be missed
-        solver = load(scaled, defaults | limit | attempt | dict(options))
-        if basis is not None:
-            _set_basis(solver, program, basis)
-        if program.matrix.nnz < THREADED_FROM and program.integer is None:
+        start = highspy.HighsBasis()
+        start.col_status, start.row_status = statuses(basis.columns), statuses(basis.rows)
+        start.alien = int(basis.columns.sum() + basis.rows.sum()) != len(basis.rows)  # HiGHS then completes it
+        self._solver.setBasis(start)
+        for name in FROM_A_BASIS.keys() - self._options.keys():
+            self._solver.setOptionValue(name, FROM_A_BASIS[name])
+
+    def _run(self, program: LinearProgram) -> None:
+        solver, (rows, columns) = self._solver, program.shape
+        if "time_limit" not in self._options:  # behind our own, should cancelling be missed
+            solver.setOptionValue("time_limit", solver.getRunTime() + max(clock.current().remaining(), 0.0) + 1)
+        # A thread keeps the pool of workers that its first solve made, so another count needs another thread.
+        if program.matrix.nnz < THREADED_FROM and program.integer is None and "threads" not in self._options:
             solver.run()
         else:
-            solver.HandleUserInterrupt = True
+            if not solver.HandleUserInterrupt:
+                solver.HandleUserInterrupt = True
             clock.interruptible(solver.run, f"HiGHS on {rows:,} rows and {columns:,} columns", solver.cancelSolve)
+
+    def solve(self, program: LinearProgram, basis: Basis | None = None, values: bool = True) -> Result | None:
+        """The optimum for this program's cost, or None if it is infeasible. Without `values`, only its objective."""
+        import highspy
+
+        solver, known, columns = self._solver, highspy.HighsModelStatus, program.shape[1]
+        unit = float(np.abs(program.cost).max(initial=0.0)) or 1.0  # its tolerances are absolute
+        solver.changeColsCost(columns, np.arange(columns, dtype=np.int32), program.cost / unit)
+        if basis is not None:
+            self._start_from(basis)
+        self._run(program)
         status = solver.getModelStatus()
-        if status not in (
-            known.kUnknown,
-            known.kSolveError,
-            known.kNotset,
-            known.kUnbounded,
-            known.kUnboundedOrInfeasible,
-        ):
-            break
-    if status == known.kInfeasible:
-        return None
-    if status != known.kOptimal:
-        raise SolverError(f"HiGHS ended with status {solver.modelStatusToString(status)!r}; try backend='highs'")
-    solution, info = solver.getSolution(), solver.getInfo()
-    duals = np.array(solution.row_dual) * unit if program.integer is None else None
-    iterations = max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0)
-    return Result(
-        np.array(solution.col_value), duals, iterations, info.objective_function_value * unit + program.constant
-    )
+        if status == known.kInfeasible:
+            return None
+        if status != known.kOptimal:
+            lost = status in (
+                known.kUnknown,
+                known.kSolveError,
+                known.kNotset,
+                known.kUnbounded,
+                known.kUnboundedOrInfeasible,
+            )
+            raise (Lost if lost else SolverError)(
+                f"HiGHS ended with status {solver.modelStatusToString(status)!r}; try backend='highs'"
+            )
+        info, solution = solver.getInfo(), solver.getSolution() if values else None
+        iterations = max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0)
+        objective = info.objective_function_value * unit + program.constant
+        if solution is None:
+            return Result(np.zeros(0), None, iterations, objective)
+        duals = np.array(solution.row_dual) * unit if program.integer is None else None
+        return Result(np.array(solution.col_value), duals, iterations, objective)
+
+
+def solve(program: LinearProgram, options: Options) -> Result | None:
+    """The optimum, or None if the program is infeasible. Where HiGHS loses its way, other settings are tried."""
+    (rows, columns), defaults = program.shape, {} if program.integer is None else EXACT_MIP
+    if program.integer is None and program.matrix.nnz > 0.2 * rows * columns:
+        defaults["presolve"] = "off"  # on a dense LP it takes minutes, finds nothing and cannot be interrupted
+    if program.integer is None and program.matrix.nnz > INTERIOR_FROM:
+        defaults["solver"] = "ipm"
+    for attempt in ({}, *SECOND_TRIES[:-1]):
+        with contextlib.suppress(Lost):
+            return Session(program, {**defaults, **attempt, **options}).solve(program)
+    return Session(program, {**defaults, **SECOND_TRIES[-1], **options}).solve(program)

@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..arrays import Array
-from ..errors import ModelError
-from .program import LinearProgram, Result, label_frame
+from varlp._util.arrays import Array
+from varlp.errors import ModelError
+from varlp.lp.program import LinearProgram, Result, label_frame
 
 
 class LiveModel(ABC):

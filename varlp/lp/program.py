@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..display import cell, data_frame, html_frame, html_table
-from ..errors import ModelError, unknown
+from varlp._util.arrays import Array
+from varlp._util.display import cell, data_frame, html_frame, html_table
+from varlp.errors import ModelError, unknown
 
 
 @dataclass(frozen=True)

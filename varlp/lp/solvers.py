@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
-from ..errors import unknown
-from . import highs, via_cvxpy, via_pulp, via_scipy
-from .program import LinearProgram, Result
+from varlp.errors import unknown
+from varlp.lp import highs, via_cvxpy, via_pulp, via_scipy
+from varlp.lp.program import LinearProgram, Result
 
 LIVE_MODELS = {"cvxpy": via_cvxpy.CvxpyModel, "pulp": via_pulp.PulpModel}
 
 
-def check_installed(backend: str) -> None:
-    library, _, solver = backend.partition(":")
+def check_installed(library: str, solver: str) -> None:
     if library in LIVE_MODELS:
         (via_cvxpy if library == "cvxpy" else via_pulp).check_installed(solver)
 
 
-def solve(program: LinearProgram, backend: str, options: Mapping[str, Any]) -> Result | None:
+def solve(program: LinearProgram, backend: str, options: Mapping[str, object]) -> Result | None:
     """The optimum, or None if the program is infeasible."""
     library, _, solver = backend.partition(":")
     if library in LIVE_MODELS:

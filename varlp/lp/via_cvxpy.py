@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import math
 import operator
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .. import clock
-from ..arrays import Array
-from ..errors import ModelError, SolverError, require
-from .live import LiveModel
-from .program import LinearProgram, Result, span
+from varlp._util import clock
+from varlp._util.arrays import Array
+from varlp._util.quiet import ignoring
+from varlp.errors import ModelError, SolverError, require
+from varlp.lp.live import LiveModel
+from varlp.lp.program import LinearProgram, Result, span
+from varlp.tolerances import LP_FIRST_ORDER, LP_PRECISE
 
 RELATIONS = {"<=": operator.le, "==": operator.eq, ">=": operator.ge}
 PRECISE: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
-    "HIGHS": {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "mip_rel_gap": 0.0},
-    "SCS": {"eps": 1e-9},
-    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000},
+    "CLARABEL": {"tol_gap_abs": LP_PRECISE, "tol_gap_rel": LP_PRECISE, "tol_feas": LP_PRECISE},
+    "HIGHS": {"primal_feasibility_tolerance": LP_PRECISE, "dual_feasibility_tolerance": LP_PRECISE, "mip_rel_gap": 0.0},
+    "SCS": {"eps": LP_FIRST_ORDER},
+    "OSQP": {"eps_abs": LP_FIRST_ORDER, "eps_rel": LP_FIRST_ORDER, "max_iter": 200_000},
 }
+TIME_LIMITS = {"CLARABEL": "time_limit", "HIGHS": "time_limit", "OSQP": "time_limit", "SCS": "time_limit_secs"}
 PACKAGES = {"GUROBI": "gurobipy", "GLPK": "cvxopt", "GLPK_MI": "cvxopt", "CBC": "cylp", "SCIP": "pyscipopt"}
 PACKAGES |= {"GLOP": "ortools", "PDLP": "ortools", "HIGHS": "highspy", "COPT": "coptpy"}
 
@@ -98,10 +101,14 @@ class CvxpyModel(LiveModel):
         problem, program = self.problem, self.program
         name = check_installed(solver) or ("HIGHS" if problem.is_lp() else "CLARABEL")
 
+        remaining = clock.current().remaining() + 1  # a solver cannot be cancelled, so it gets a limit of its own
+        limit = {TIME_LIMITS[name]: remaining} if name in TIME_LIMITS and math.isfinite(remaining) else {}
+
         def run() -> None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # the status below says the same
-                problem.solve(solver=name, **PRECISE.get(name, {}) | dict(options))
+            with ignoring(
+                UserWarning, r"\s*(Solution may be inaccurate|The problem is either)"
+            ):  # the status says the same
+                problem.solve(solver=name, **PRECISE.get(name, {}) | limit | dict(options))
 
         try:
             clock.interruptible(run, f"{name} through CVXPY")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
@@ -11,13 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import clock
-from ..arrays import Array
-from ..errors import ModelError, SolverError, require
-from .files import legal_names
-from .live import LiveModel
-from .program import LinearProgram, Result
-from .via_cvxpy import RELATIONS
+from varlp._util import clock
+from varlp._util.arrays import Array
+from varlp._util.quiet import ignoring
+from varlp.errors import ModelError, SolverError, require
+from varlp.lp.files import legal_names
+from varlp.lp.live import LiveModel
+from varlp.lp.program import LinearProgram, Result
+from varlp.lp.via_cvxpy import RELATIONS
 
 PACKAGES = {
     "COIN_CMD": '"pulp[cbc]"',
@@ -34,8 +34,7 @@ OPTIMAL, INFEASIBLE = 1, -1
 def check_installed(solver: str) -> str:
     """PuLP's own spelling of the solver. "CBC" is whichever CBC this PuLP has."""
     pulp = require("pulp")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
+    with ignoring(DeprecationWarning, ".*PULP_CBC_CMD"):
         installed = pulp.listSolvers(onlyAvailable=True)
     wanted = ["COIN_CMD", "PULP_CBC_CMD"] if solver.upper() in ("CBC", "PULP_CBC_CMD") else [solver.upper() or "HIGHS"]
     for name in installed:
@@ -115,8 +114,7 @@ class PulpModel(LiveModel):
         if math.isfinite(remaining := clock.current().remaining()):
             settings["timeLimit"] = math.ceil(remaining) + 1
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)
+            with ignoring(DeprecationWarning, ".*PULP_CBC_CMD"):
                 engine = self._pulp.getSolver(name, **settings | dict(options))
             outcome = clock.interruptible(lambda: problem.solve(engine), f"{name} through PuLP")
         except (self._pulp.PulpError, self._pulp.PulpSolverError, TypeError) as error:
@@ -124,6 +122,11 @@ class PulpModel(LiveModel):
                 f"{name} failed through PuLP ({error}); check its options, or try another solver"
             ) from None
         status = int(getattr(outcome, "status", outcome))
+        # PuLP 4 has a status for CBC's "optimal within the gap". With a gap of 0, that is optimal.
+        if getattr(getattr(outcome, "status", None), "name", "") == "GapLimit" and not any(
+            map(options.get, ("gapRel", "gapAbs"))
+        ):
+            status = OPTIMAL
         if status == INFEASIBLE:
             return None
         if status != OPTIMAL or getattr(problem, "sol_status", OPTIMAL) != OPTIMAL:  # PuLP 3 calls a time-out optimal

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import clock
-from ..errors import SolverError
-from .program import LinearProgram, Result
+from varlp._util import clock
+from varlp.errors import SolverError
+from varlp.lp.program import LinearProgram, Result
+from varlp.tolerances import LP_PRECISE
 
 
 def solve(program: LinearProgram, options: Mapping[str, Any]) -> Result | None:
     from scipy.optimize import linprog
 
-    settings: dict[str, Any] = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    settings: dict[str, Any] = {"primal_feasibility_tolerance": LP_PRECISE, "dual_feasibility_tolerance": LP_PRECISE}
     settings |= {"time_limit": clock.current().remaining() + 1, **options}
     method = settings.pop("method", "highs")
     sense = 1 if program.sense == "min" else -1

@@ -1,6 +1,6 @@
 """The MDP, its reward levels and its graph structure."""
 
-from .mdp import MDP
-from .parts import Label
+from varlp.model.mdp import MDP
+from varlp.model.parts import Label
 
 __all__ = ["MDP", "Label"]

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, owners
-from ..errors import ModelError, unknown
-from ..limits import MAX_STATES
-from . import parts
-from .parts import Label, Parts, assemble, checked_labels, widen
-from .transitions import DenseTransitions
+from varlp._util.arrays import Array, owners
+from varlp._util.limits import MAX_STATES
+from varlp.errors import ModelError, unknown, warn
+from varlp.model import parts
+from varlp.model.parts import Label, Parts, assemble, checked_labels, widen
+from varlp.model.transitions import DenseTransitions
+from varlp.tolerances import ROW_SUM_MOST
 
 TO_SAS = {"sas": (0, 1, 2), "ass": (1, 0, 2), "ssa": (0, 2, 1)}
 IDLE_REMEDY = "allow at least one there (a reward of -inf forbids an action)"
@@ -47,21 +48,62 @@ def _labels(given: Sequence[Label] | None, count: int, kind: str) -> tuple[Label
     return labels
 
 
-def _per_pair_or_outcome(values: Any, what: str, shape: tuple[int, int], axes: str) -> Array:
-    """A view of shape (S, A) or (S, A, S)."""
+def _per_pair_or_outcome(values: Any, what: str, shape: tuple[int, int], axes: str | None) -> Array:
+    """A view of shape (S, A) or (S, A, S). Its layout is `axes` if that fits, and otherwise its own."""
     n_states, n_actions = shape
-    if _is_matrix_list(values):
-        values, axes = [numeric(item, what) for item in values], "ass"
+    if _is_matrix_list(values) or _is_array_list(values, 2):
+        values, axes = (
+            [numeric(item, what) for item in values],
+            "ass" if _is_matrix_list(values) or len(values) == n_actions else axes,
+        )
     array = widen(numeric(values, what))
-    if array.shape == (n_states,):
-        return np.broadcast_to(array[:, None], shape)
-    view = array.transpose(TO_SAS[axes]) if array.ndim == 3 else array
-    if view.shape not in (shape, (*shape, n_states)):
+    if array.shape == shape:
+        return array
+    if array.shape in ((n_states,), (1, n_states), (n_states, 1)):
+        return np.broadcast_to(array.reshape(-1, 1), shape)
+    views = {name: array.transpose(order) for name, order in TO_SAS.items() if array.ndim == 3}
+    views = {name: view for name, view in views.items() if view.shape == (*shape, n_states)}
+    if not views:
         raise ModelError(
             f"{what} has shape {array.shape}, but P has {n_states} states and {n_actions} actions; "
             f"give it shape ({n_states}, {n_actions}), ({n_states},) or that of P"
         )
-    return view
+    if axes not in views:
+        axes = "ass" if "ass" in views else next(iter(views))
+        _warn_if_guessed(what, array, views, axes)
+    return views[axes]
+
+
+def _is_array_list(values: Any, ndim: int) -> bool:
+    return (
+        isinstance(values, list | tuple)
+        and len(values) > 0
+        and all(getattr(item, "ndim", 0) == ndim for item in values)
+    )
+
+
+def _warn_if_guessed(what: str, array: Array, views: Mapping[str, Array], taken: str) -> None:
+    if others := [name for name, view in views.items() if name != taken and not np.array_equal(view, views[taken])]:
+        warn(
+            f"{what} has shape {array.shape}, which could be {' or '.join(map(repr, [taken, *others]))}; "
+            f"it was read as {taken!r}, so pass axes= (--axes) to confirm or change that"
+        )
+
+
+def _guessed_axes(array: Array, is_list: bool) -> str:
+    """A list of matrices has one for each action. Only layouts whose rows sum to 1 compete with the first that fits."""
+    views = {name: array.transpose(TO_SAS[name]) for name in ["ass"] * is_list + list(TO_SAS) if fits(array, name)}
+    if len(views) > 1 and not (is_list and "ass" in views):
+        with np.errstate(all="ignore"):
+            sums = {name: view.sum(axis=2) for name, view in views.items()}
+        rivals = {
+            name: view
+            for name, view in views.items()
+            if np.all((np.abs(sums[name] - 1) <= ROW_SUM_MOST) | (sums[name] == 0))
+        }
+        if next(iter(views)) in rivals:
+            _warn_if_guessed("P", array, rivals, next(iter(views)))
+    return next(iter(views), "sas")
 
 
 def _allowed(reward: Array, allowed: Any) -> Array:
@@ -85,9 +127,8 @@ def from_arrays(
     if axes is not None and axes not in TO_SAS:
         raise unknown("axes", axes, TO_SAS)
     if _is_matrix_list(P):
-        if axes not in (None, "ass"):
-            raise ModelError(f"a list of matrices holds one for each action, so axes is 'ass', not {axes!r}")
-        return _from_matrices(list(P), R, states, actions, quantities, allowed)
+        # The list says how P is laid out, so `axes` is left for R.
+        return _from_matrices(list(P), R, states, actions, quantities, allowed, axes)
     if sparse.issparse(P):
         if P.ndim == 3:
             P = P.transpose(TO_SAS[axes or "sas"]).reshape((-1, P.shape[0 if axes != "ass" else 1]))
@@ -101,12 +142,10 @@ def from_arrays(
         if sparse.issparse(R) and R.shape == stacked.shape:
             R = [sparse.csr_array(R)[action::n_actions] for action in range(n_actions)]
         return _from_matrices(matrices, R, states, actions, quantities, allowed, axes or "sas")
-    listed = isinstance(P, list | tuple) and len(P) > 0 and all(isinstance(item, np.ndarray) for item in P)
     array = numeric(P, "P")
-    if axes is None:
-        fitting = [name for name in (["ass"] if listed else []) + list(TO_SAS) if fits(array, name)]
-        axes = fitting[0] if fitting else "sas"
-    return _from_dense(array, R, axes, states, actions, quantities, allowed)
+    return _from_dense(
+        array, R, axes or _guessed_axes(array, _is_array_list(P, 2)), states, actions, quantities, allowed
+    )
 
 
 def _from_dense(
@@ -143,11 +182,13 @@ def _from_dense(
         return result
 
     means(reward, "reward")
-    named = {
-        key: means(_per_pair_or_outcome(values, f"quantity {key!r}", shape, axes), f"quantity {key!r}")
-        for key, values in quantities.items()
-    }
-    return Parts(states, actions, state, action, DenseTransitions(view, reward, state, action, 1 / sums), named)
+    result = Parts(states, actions, state, action, DenseTransitions(view, reward, state, action, 1 / sums))
+    for key, given in quantities.items():
+        values = _per_pair_or_outcome(given, f"quantity {key!r}", shape, axes)
+        result.quantities[key] = means(values, f"quantity {key!r}")
+        if values.ndim == 3:
+            result.by_outcome[key] = values[state, action][view[state, action] > 0]
+    return result
 
 
 def _entries(matrix: Any) -> tuple[Array, Array, Array]:
@@ -165,7 +206,7 @@ def _from_matrices(
     actions: Any,
     quantities: Mapping[str, Any],
     allowed: Any,
-    axes: str = "ass",
+    axes: str | None,
 ) -> Parts:
     matrices = [item if sparse.issparse(item) else numeric(item, "P") for item in matrices]
     shapes = sorted({item.shape for item in matrices})

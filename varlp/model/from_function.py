@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import LimitError, ModelError
-from .parts import Label, Parts, assemble, plain
+from varlp.errors import LimitError, ModelError
+from varlp.model.parts import Label, Parts, assemble, plain
 
 TERMINATED = "terminated"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -10,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, changes
-from ..errors import ModelError, listing, unknown, warn
-from ..tables.cells import Table
-from .parts import Label, Parts, assemble, check_numbers, natural_order, plain, widen
+from varlp._util.arrays import Array, changes
+from varlp.errors import ModelError, listing, unknown, warn
+from varlp.model.parts import Label, Parts, assemble, check_numbers, natural_order, plain, widen
+from varlp.tables.cells import Table
 
 # The first spelling of each role wins over the others when a table has several.
 SYNONYMS = {
     "state": "state idstatefrom from fromstate statefrom source origin currentstate s obs observation",
     "action": "action idaction decision choice control act a",
     "next_state": "nextstate idstateto to tostate stateto target destination dest next successor newstate "
-    "s' sprime snext nexts s2 nextobs nextobservation",
+    "s' sp sprime snext nexts s2 nextobs nextobservation",
     "probability": "probability prob p pr chance transitionprobability transitionprob",
     "reward": "reward rewards payoff profit r",
     "cost": "cost costs loss",
@@ -48,6 +49,7 @@ class Layout:
             given = {role: name for name, role in given.items()}
         for role in given.keys() - set(roles):
             raise unknown("column role", role, roles)
+        self._lenient = False
         self._given = {role: str(name) for role, name in given.items()}
         self._guessed = [role for role in roles if role not in given and not (role == "reward" and "cost" in given)]
         self.default_header: Sequence[str] = [role for role in roles if role not in OPTIONAL_ROLES]
@@ -66,6 +68,15 @@ class Layout:
             found[role] = [index for index in hits if keys[index] == spellings[0]] or hits
         return {role: indices for role, indices in found.items() if indices}
 
+    def relaxed(self, *required: str) -> Layout:
+        """The same, for a table that need only have some of the columns."""
+        twin = copy.copy(self)
+        twin.default_header, twin._lenient = required, True
+        return twin
+
+    def columns_of(self, header: list[str]) -> dict[str, int]:
+        return {role: indices[0] for role, indices in self._matches(header).items()}
+
     def score(self, cells: Sequence[Any]) -> int:
         return len(self._matches(cells))
 
@@ -75,7 +86,7 @@ class Layout:
     def resolve(self, header: list[str]) -> tuple[dict[str, int], str]:
         """Each role's column, and whether the "reward" role holds a reward or a cost."""
         found = self._matches(header)
-        for role in self._given.keys() - found.keys():
+        for role in () if self._lenient else self._given.keys() - found.keys():
             raise unknown("column", self._given[role], header)
         name = "cost" if "cost" in found and "reward" not in found else "reward"
         costs = found.pop("cost", None)  # beside a reward it is a further quantity
@@ -231,20 +242,17 @@ def log(table: Table, layout: Layout, absorbing: bool, min_count: int) -> Parts:
             f"{table.place(bad[0])}: the count is {counts[bad[0]]:g}; give a positive one, or drop the row"
         )
     check_numbers(data.reward, data.reward_name, table.place)
-    keys = (data.reward, data.next_state, data.action, data.state)
+    keys = (*data.quantities.values(), data.reward, data.next_state, data.action, data.state)
     order = np.lexsort(keys)
     begins = changes(*(key[order] for key in keys))
     rows, outcome = order[begins], np.cumsum(begins) - 1
     seen = np.bincount(outcome, counts[order])
     pair = np.cumsum(changes(data.state[rows], data.action[rows])) - 1
     totals = np.bincount(pair, seen)
-    for name, values in data.quantities.items():
-        data.quantities[name] = np.zeros(len(order))
-        data.quantities[name][rows] = np.bincount(outcome, (values * counts)[order]) / seen
     data.quantities["observations"] = np.zeros(len(order))
     data.quantities["observations"][rows] = totals[pair]
     parts = data.parts(rows, seen / totals[pair], absorbing)
-    observed = parts.quantities["observations"]
+    parts.estimated, observed = True, parts.quantities["observations"]
     if len(few := np.flatnonzero((observed > 0) & (observed < min_count))):
         few = few[np.argsort(observed[few], kind="stable")]
         named = "; ".join(

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..arrays import Array, segment_argmin
-from ..clock import tick
-from .mdp import MDP
-from .transitions import SparseTransitions, to_sparse, with_small_indices
+from varlp._util.arrays import Array, changes, offsets, segment_argmin
+from varlp._util.clock import tick
+from varlp.model.mdp import MDP
+from varlp.model.transitions import SparseTransitions, to_sparse, with_small_indices
+
+BELLMAN_FORD_WORK = 200_000_000  # edge visits after which a negative cycle is assumed
 
 
 def steps_from(adjacency: Any, sources: Array) -> Array:
@@ -74,6 +76,13 @@ def end_components(mdp: MDP, allowed: Array) -> tuple[Array, Array]:
     return _renumbered(label, np.bincount(mdp.pair_state[active], minlength=mdp.n_states) > 0), active
 
 
+def all_end_components(mdp: MDP) -> tuple[Array, Array]:
+    """With every pair allowed. They are a fact of the model, and are kept on it."""
+    if "_end_components" not in vars(mdp):
+        vars(mdp)["_end_components"] = end_components(mdp, np.ones(mdp.n_pairs, bool))
+    return vars(mdp)["_end_components"]
+
+
 def _drop_ways_into_dead_ends(mdp: MDP, matrix: Any, active: Array) -> None:
     """A pair that can enter a state which cannot be left is in no end component.
 
@@ -116,3 +125,47 @@ class Router:
         nearer = self._allowed & (mdp.transitions.lowest(steps) < steps[mdp.pair_state])
         score = np.where(nearer, mdp.transitions.expect(steps, nearer), np.inf)
         return np.where(moved, segment_argmin(score, mdp.first_pair, mdp.pair_state), choice)
+
+
+def sure_pairs(mdp: MDP, allowed: Array, targets: Array) -> Array:
+    """The allowed pairs after which some policy still surely gets to a target."""
+    while True:
+        tick()
+        able = np.isfinite(Router(mdp, allowed).steps_to(targets))
+        kept = allowed & (mdp.transitions.lowest(1.0 * able) > 0)
+        if (kept == allowed).all():
+            return allowed
+        allowed = kept
+
+
+def sinks_first(source: Array, target: Array, size: int) -> tuple[Array, Array]:
+    """An order of a graph's nodes in blocks, such that no edge leads to a later block; and where the blocks begin."""
+    graph = sparse.csr_array((np.ones(len(source), np.float32), (source, target)), shape=(size, size))
+    label = strong_components(graph)[1]
+    if np.any(label[source] < label[target]):  # SciPy numbers components sinks first, but does not promise to
+        label = np.zeros(size, int)
+    return np.argsort(label, kind="stable"), offsets(np.bincount(label))
+
+
+def least_to_goal(source: Array, target: Array, length: Array, goal: Array) -> Array | None:
+    """The shortest path from each state to a goal; inf where there is none. None if a cycle is, or may be, negative.
+
+    `source` is ascending, and no edge leaves a goal.
+    """
+    size, last = len(goal), goal[target]
+    bonus = min(0.0, length[last].min(initial=0.0))
+    if length[~last].min(initial=0.0) >= 0:
+        # SciPy reads a stored 0 as an edge, and takes the shorter of two edges between the same nodes.
+        order = np.argsort(target, kind="stable")
+        lengths = np.where(last, length - bonus, length)[order].astype(float)
+        first = offsets(np.bincount(target, minlength=size)).astype(np.int32)
+        backward = sparse.csr_array((lengths, source[order].astype(np.int32), first), shape=(size, size))
+        return np.where(goal, 0.0, csgraph.dijkstra(backward, indices=np.flatnonzero(goal), min_only=True) + bonus)
+    least, begins = np.where(goal, 0.0, np.inf), np.flatnonzero(changes(source))
+    for _ in range(min(size + 1, BELLMAN_FORD_WORK // len(source))):
+        tick()
+        shorter = np.minimum.reduceat(length + least[target], begins)
+        if np.array_equal(shorter, least[source[begins]]):
+            return least
+        least[source[begins]] = shorter
+    return None

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, changes
-from ..tolerances import REWARD_ABSOLUTE, REWARD_RELATIVE
+from varlp._util.arrays import Array, changes
+from varlp._util.limits import check_memory
+from varlp.tolerances import ON_GRID, REWARD_ABSOLUTE, REWARD_RELATIVE
 
 LARGEST_GRID_COUNT = 1e11  # beyond this many steps, noise hides whether a reward is on the grid
 
@@ -59,3 +60,45 @@ def grid_step(levels: Array) -> Fraction | None:
         if np.all(np.abs(counts / float(per_unit) - levels) <= slack):
             return Fraction(int(np.gcd.reduce(counts.astype(np.int64))) or 1, per_unit)
     return None
+
+
+class Levels:
+    """The ascending values that X can take. Index -1 stands below them all."""
+
+    def __init__(self, values: Array) -> None:
+        self._values, self.size = values, len(values)
+
+    def at(self, index: int) -> float:
+        return float(self._values[index]) if index >= 0 else -math.inf
+
+    def between(self, low: int, high: int) -> Array:
+        """The values at the indices low to high."""
+        return self._values[low : high + 1]
+
+    def count_up_to(self, threshold: float, strictly: bool = False) -> int:
+        return count_up_to(self._values, threshold, strictly)
+
+    def index(self, value: float) -> int:
+        """Of the first level at or above a value, or else of the last."""
+        return min(self.count_up_to(value, strictly=True), self.size - 1)
+
+
+class Multiples(Levels):
+    """The multiples `first` to `last` of a step. They may be too many to list."""
+
+    def __init__(self, step: Fraction, first: int, last: int) -> None:
+        self.step, self.first, self.size = step, first, last - first + 1
+        self._top, self._bottom = float(step.numerator), float(step.denominator)
+
+    def at(self, index: int) -> float:
+        return (self.first + index) * self._top / self._bottom + 0.0 if index >= 0 else -math.inf
+
+    def between(self, low: int, high: int) -> Array:
+        check_memory(40.0 * (high - low), f"a grid of {high - low:,} totals", "use a coarser resolution")
+        return np.arange(self.first + low, self.first + high + 1) * self._top / self._bottom + 0.0
+
+    def count_up_to(self, threshold: float, strictly: bool = False) -> int:
+        steps = min(max(threshold * self._bottom / self._top, self.first - 1), self.first + self.size)
+        slack = min(0.25, max(REWARD_RELATIVE * abs(steps), ON_GRID))
+        last = math.ceil(steps - slack) - 1 if strictly else math.floor(steps + slack)
+        return min(max(last - self.first + 1, 0), self.size)

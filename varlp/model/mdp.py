@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,20 +16,38 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, offsets, owners
-from ..display import data_frame, html_table
-from ..errors import ModelError, unknown
-from ..tables import load_table
-from . import from_arrays, from_function, from_table, levels
-from .parts import Label, Parts, check_numbers, check_probabilities, check_sums, expected, plain
-from .transitions import DenseTransitions, SparseTransitions
+from varlp._util.arrays import Array, members, offsets, owners
+from varlp._util.display import data_frame, html_table
+from varlp.errors import ModelError, unknown
+from varlp.model import from_arrays, levels
+from varlp.model.constructors import Constructors
+from varlp.model.parts import Label, Parts, check_numbers, check_probabilities, check_sums, expected, plain
+from varlp.model.post_decision import StepForms
+from varlp.model.transitions import DenseTransitions, SparseTransitions
+from varlp.tolerances import ROW_SUM_NOISE
 
 
-class MDP:
+class MDP(Constructors):
     """A finite Markov decision process. Build one with a `from_...` method or `varlp.read`.
 
-    `states` and `actions` are the labels. `quantities` names what `Mean` can measure besides the reward. `start` is
-    the model's own start state or distribution, if its source had one. `stages` is empty unless it varies by stage.
+    Attributes
+    ----------
+    states, actions : tuple
+        The labels. There are `n_states` and `n_actions` of them, and `n_pairs` allowed pairs.
+    quantities : tuple of str
+        What can be measured besides the reward.
+    start : state, dict or None
+        The model's own start, if its source had one.
+    stages : tuple of MDP
+        Empty unless the model varies by stage.
+    state_sets : dict
+        Named sets of states, from the labels of Storm and PRISM. `until=` takes their names.
+
+    Examples
+    --------
+    >>> machine = varlp.examples.maintenance()
+    >>> machine.actions_in("worn"), machine.outcomes("worn", "service")
+    (('push', 'service'), [('good', 1.0, -2.0)])
     """
 
     def __init__(self, parts: Parts, stages: Sequence[MDP] = ()) -> None:
@@ -41,126 +59,9 @@ class MDP:
         self.states, self.actions, self.stages = parts.states, parts.actions, tuple(stages)
         self.quantities, self.reward_name, self.start = tuple(parts.quantities), parts.reward_name, parts.start
         self.n_states, self.n_actions, self.n_pairs = len(self.states), len(self.actions), len(parts.pair_state)
+        self.state_sets = parts.state_sets
         self.pair_state, self.pair_action, self.transitions = parts.pair_state, parts.pair_action, parts.transitions
         self.first_pair = offsets(np.bincount(self.pair_state, minlength=self.n_states))
-
-    @classmethod
-    def from_arrays(
-        cls,
-        P: Any,
-        R: Any,
-        axes: str | None = None,
-        *,
-        states: Sequence[Label] | None = None,
-        actions: Sequence[Label] | None = None,
-        quantities: Mapping[str, Any] | None = None,
-        allowed: Any = None,
-    ) -> MDP:
-        """From P[s, a, s'] (axes="sas"), P[a, s, s'] ("ass") or P[s, s', a] ("ssa"), or a list of matrices by action.
-
-        R and each quantity have shape (S, A), (S,) or that of P. A reward of -inf, or False in `allowed`, forbids an
-        action. A dense P is used in place, so do not change it afterwards.
-        """
-        return cls(from_arrays.from_arrays(P, R, axes, states, actions, quantities or {}, allowed))
-
-    @classmethod
-    def from_pairs(
-        cls,
-        P: Any,
-        R: Any,
-        pair_states: Any,
-        pair_actions: Any,
-        *,
-        states: Sequence[Label] | None = None,
-        actions: Sequence[Label] | None = None,
-        quantities: Mapping[str, Any] | None = None,
-    ) -> MDP:
-        """From one row of P and one reward for each listed pair, in any order (QuantEcon's state-action form)."""
-        return cls(from_arrays.from_pairs(P, R, pair_states, pair_actions, states, actions, quantities or {}))
-
-    @classmethod
-    def from_table(
-        cls,
-        table: Any,
-        *,
-        columns: Mapping[str, str] | None = None,
-        absorbing: bool = False,
-        outcome: Any = None,
-        sheet: str | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-    ) -> MDP:
-        """From one row per outcome: a DataFrame, a dict of columns, a list of rows, or a CSV or xlsx file.
-
-        `columns` maps the roles state, action, next_state, probability, reward (or cost) and stage to your headers.
-        """
-        layout = from_table.Layout(columns, from_table.TRANSITION_ROLES)
-        stages, staged = load_table(
-            table,
-            layout,
-            lambda rows: from_table.transitions(rows, layout, absorbing, outcome),
-            sheet,
-            encoding,
-            decimal,
-        )
-        return cls.from_stages([cls(parts) for parts in stages]) if staged else cls(stages[0])
-
-    @classmethod
-    def from_log(
-        cls,
-        table: Any,
-        *,
-        columns: Mapping[str, str] | None = None,
-        absorbing: bool = False,
-        min_count: int = 10,
-        sheet: str | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-    ) -> MDP:
-        """Estimate a model from observed (state, action, next_state, reward) rows, by relative frequency.
-
-        Warns of pairs seen fewer than `min_count` times. The quantity "observations" holds every pair's count.
-        """
-        layout = from_table.Layout(columns, from_table.LOG_ROLES)
-        return cls(
-            load_table(
-                table, layout, lambda rows: from_table.log(rows, layout, absorbing, min_count), sheet, encoding, decimal
-            )
-        )
-
-    @classmethod
-    def from_function(
-        cls,
-        function: Callable[[Any], Mapping[Any, Iterable[Any]]],
-        states: Iterable[Label],
-        *,
-        absorbing: bool = False,
-        max_states: int = 2_000_000,
-    ) -> MDP:
-        """From `function(state) -> {action: [(next_state, probability, reward), ...]}`.
-
-        States reached from `states` are added. A fourth item in an outcome is a dict of further quantities.
-        """
-        return cls(from_function.from_function(function, states, absorbing, max_states))
-
-    @classmethod
-    def from_gymnasium(cls, env: Any) -> MDP:
-        """From a tabular environment. An outcome that ends the episode leads to the state "terminated"."""
-        return cls(from_function.from_gymnasium(env))
-
-    @classmethod
-    def from_stages(cls, stages: Sequence[MDP]) -> MDP:
-        """A model whose rewards, transitions and action sets at stage t are those of stages[t]."""
-        stages = list(stages)
-        if not stages or not all(isinstance(stage, MDP) and not stage.stages for stage in stages):
-            raise ModelError("from_stages takes a list of at least one MDP, each without stages of its own")
-        head = stages[0]
-        actions = tuple(dict.fromkeys(action for stage in stages for action in stage.actions))
-        for number, stage in enumerate(stages):
-            if set(stage.states) != set(head.states) or set(stage.quantities) != set(head.quantities):
-                raise ModelError(f"stage {number} has other states or quantities than stage 0; give all the same")
-        aligned = {id(stage): stage.reordered(head.states, actions) for stage in stages}
-        return cls(aligned[id(head)].parts, [aligned[id(stage)] for stage in stages])
 
     def reordered(self, states: tuple[Label, ...], actions: tuple[Label, ...]) -> MDP:
         """The same model with its labels in another order."""
@@ -175,8 +76,14 @@ class MDP:
         order = np.lexsort((action, state))
         table = self.transitions.outcomes(order)
         moved = SparseTransitions(replace(table, next_state=state_of[table.next_state]), state[order], len(states))
-        quantities = {name: values[order] for name, values in self.parts.quantities.items()}
-        return MDP(Parts(states, actions, state[order], action[order], moved, quantities, self.reward_name, self.start))
+        parts = replace(self.parts, states=states, actions=actions, transitions=moved)
+        parts.pair_state, parts.pair_action = state[order], action[order]
+        parts.quantities = {name: values[order] for name, values in parts.quantities.items()}
+        if parts.by_outcome:
+            outcome = members(self.transitions.outcomes().first, order)[1]
+            parts.by_outcome = {name: values[outcome] for name, values in parts.by_outcome.items()}
+        parts.variables = {name: values[np.argsort(state_of)] for name, values in parts.variables.items()}
+        return MDP(parts)
 
     def actions_in(self, state: Label) -> tuple[Label, ...]:
         """The actions allowed in a state."""
@@ -190,7 +97,13 @@ class MDP:
         pair = self.first_pair[self.state_index(state)] + self.actions_in(state).index(action)
         table = self.transitions.outcomes(np.array([pair]))
         targets = [self.states[index] for index in table.next_state]
-        return list(zip(targets, table.probability.tolist(), table.reward.tolist()))
+        listed = list(zip(targets, table.probability.tolist(), table.reward.tolist()))
+        if not self.parts.estimated:
+            return listed
+        merged: dict[tuple[Label, float], float] = {}  # a log's rows may differ in a quantity alone
+        for target, probability, reward in listed:
+            merged[target, reward] = merged.get((target, reward), 0.0) + probability
+        return [(target, probability, reward) for (target, reward), probability in merged.items()]
 
     def to_frame(self) -> Any:
         """The table of transitions, as `from_table` reads it."""
@@ -208,7 +121,17 @@ class MDP:
             "probability": table.probability,
             self.reward_name: table.reward,
         }
-        return data_frame(columns | {name: values[pair] for name, values in self.parts.quantities.items()})
+        means = {name: values[pair] for name, values in self.parts.quantities.items()}
+        return data_frame(columns | means | self.parts.by_outcome)
+
+    @cached_property
+    def is_estimated(self) -> bool:
+        """Whether it came from a log: directly, or through a file that kept its counts."""
+        if self.parts.estimated or "observations" not in self.quantities or self.stages:
+            return self.parts.estimated
+        table = self.transitions.outcomes()
+        counts = table.probability * np.repeat(self.parts.quantities["observations"], np.diff(table.first))
+        return bool(counts.max() > 1 and np.abs(counts - np.rint(counts)).max() < ROW_SUM_NOISE)
 
     def at(self, stage: int) -> MDP:
         """The model in force at a stage."""
@@ -234,11 +157,16 @@ class MDP:
     def _pair_keys(self) -> Array:
         return self.pair_state * self.n_actions + self.pair_action
 
+    def find_pairs(self, state: Array, action: Array) -> Array:
+        """The pairs of state and action indices; -1 where the action is not allowed."""
+        keys = state * self.n_actions + action
+        pairs = np.minimum(self._pair_keys.searchsorted(keys), self.n_pairs - 1)
+        return np.where(self._pair_keys[pairs] == keys, pairs, -1)
+
     def pair_index(self, state: Array, action: Array) -> Array:
         """The pairs of state and action indices that a policy uses."""
-        keys = state * self.n_actions + action
-        pairs = np.minimum(np.searchsorted(self._pair_keys, keys), self.n_pairs - 1)
-        if len(bad := np.flatnonzero(self._pair_keys[pairs] != keys)):
+        pairs = self.find_pairs(state, action)
+        if len(bad := np.flatnonzero(pairs < 0)):
             label = self.states[state[bad[0]]]
             raise ModelError(
                 f"the policy takes action {self.actions[action[bad[0]]]!r} in state {label!r}, "
@@ -251,8 +179,7 @@ class MDP:
         if hasattr(values, "items"):
             vector = np.zeros(self.n_states)
             items = dict(values.items())
-            at = [self.state_index(state, f"state in {what}:") for state in items]
-            vector[at] = from_arrays.numeric(list(items.values()), what)
+            vector[self.state_indices(items, f"state in {what}:")] = from_arrays.numeric(list(items.values()), what)
         else:
             listed = [values(state) for state in self.states] if callable(values) else values
             vector = from_arrays.numeric(listed, what).astype(float)
@@ -265,8 +192,8 @@ class MDP:
 
     def start_vector(self, start: Any) -> Array:
         """The distribution of the first state, from a state or a distribution over states."""
-        if not hasattr(start, "items") and (self.has_state(start) or not isinstance(start, list | np.ndarray)):
-            start = {self.states[self.state_index(start, "start state")]: 1.0}
+        if not hasattr(start, "items") and (not isinstance(start, list | np.ndarray) or self.has_state(start)):
+            start = {self.states[self.state_indices([start], "start state")[0]]: 1.0}
         vector = self.state_vector(start, "start")
         check_probabilities(vector, lambda index: f"start, state {self.states[index]!r}")
         check_sums(vector.sum(keepdims=True), lambda _: np.array([np.count_nonzero(vector)]), lambda _: "start")
@@ -299,20 +226,99 @@ class MDP:
         law.data /= np.repeat(law.sum(axis=1), np.diff(law.indptr))
         return law
 
+    @cached_property
+    def step_forms(self) -> StepForms:
+        table, (values, level) = self.transitions.outcomes(), self.reward_levels
+        reward = values[level[owners(table.first)] if self.rewards_by_pair else level]
+        return StepForms(self.first_pair, table.first, table.next_state, table.probability, reward)
+
+    @cached_property
+    def _mean_reward(self) -> Array:
+        values, level = self.reward_levels
+        return values[level] if len(level) == self.n_pairs else self.expected_by_level(values)
+
+    def expected_by_level(self, by_level: Array) -> Array:
+        """Each pair's mean of a function of the reward, given at the levels."""
+        level = self.reward_levels[1]
+        return by_level[level] if len(level) == self.n_pairs else self.reward_law @ by_level
+
+    def reward_masses(self, usage: Array) -> Array:
+        """The probability of each level, given that of each pair."""
+        values, level = self.reward_levels
+        return np.bincount(level, usage, len(values)) if len(level) == self.n_pairs else usage @ self.reward_law
+
+    def least_by_state(self, by_pair: Array) -> Array:
+        if self.n_pairs > 1.5 * self.n_states:
+            return np.minimum.reduceat(by_pair, self.first_pair[:-1])
+        least = by_pair[self.first_pair[:-1]]  # most states have one action, as in model checkers' models
+        np.minimum.at(least, self.pair_state[self._later_pairs], by_pair[self._later_pairs])
+        return least
+
+    @cached_property
+    def _later_pairs(self) -> Array:
+        return np.flatnonzero(self.pair_state[1:] == self.pair_state[:-1]) + 1
+
+    def quantity_name(self, name: str) -> str | None:
+        """The model's spelling of a quantity, which may be given in another letter case; None for the reward."""
+        known = (*self.quantities, self.reward_name, "reward")
+        matches = [name] if name in known else list({each for each in known if each.casefold() == name.casefold()})
+        if len(matches) != 1:
+            raise unknown("quantity", name, (self.reward_name, *self.quantities))
+        return matches[0] if matches[0] in self.quantities else None
+
     def is_reward(self, quantity: Any) -> bool:
-        named = (
-            isinstance(quantity, str) and quantity in ("reward", self.reward_name) and quantity not in self.quantities
-        )
-        return quantity is None or named
+        return quantity is None or (isinstance(quantity, str) and self.quantity_name(quantity) is None)
+
+    def outcome_values(self, quantity: str | None) -> Array:
+        """The reward, or a named quantity, for each outcome."""
+        table, name = self.transitions.outcomes(), None if quantity is None else self.quantity_name(quantity)
+        if name is None:
+            return table.reward
+        if name in self.parts.means_only and len(table.reward) > self.n_pairs:
+            raise ModelError(
+                f"this model was saved in format version 1, which kept only the mean of {name!r} for each pair, and a "
+                "tail needs its value for each outcome; build the model from its source again"
+            )
+        if name in self.parts.by_outcome:
+            return self.parts.by_outcome[name]
+        return np.repeat(self.parts.quantities[name], np.diff(table.first))
+
+    @cached_property
+    def absorbing(self) -> Array:
+        """By state: whether every action stays there, with reward 0."""
+        moves, index = self.transitions, np.arange(self.n_states)
+        stays = self._mean_reward == 0
+        if stays.any():
+            stays &= (moves.lowest(index) == self.pair_state) & (moves.lowest(-index) == -self.pair_state)
+            stays &= self.expected_by_level(np.abs(self.reward_levels[0])) == 0
+        return np.logical_and.reduceat(stays, self.first_pair[:-1])
+
+    def state_mask(self, given: Any, what: str) -> Array:
+        """The states meant by a state, a collection of them, a predicate, or the name of a set in `state_sets`."""
+        if callable(given):
+            return np.array([bool(given(state)) for state in self.states])
+        if isinstance(given, str) and not self.has_state(given) and self.state_sets:
+            if given not in self.state_sets:
+                raise unknown(f"state or set of states in {what}:", given, (*self.state_sets, *self.states[:5000]))
+            given = self.state_sets[given]
+        one = not isinstance(given, Iterable) or isinstance(given, str)
+        one = one or (isinstance(given, tuple) and (self.has_state(given) or not all(map(self.has_state, given))))
+        mask = np.zeros(self.n_states, bool)
+        mask[self.state_indices([given] if one else given, f"state in {what}:")] = True
+        return mask
+
+    def state_indices(self, states: Iterable[Any], role: str) -> Array:
+        states = list(states)
+        if all(type(state) is int and 0 <= state < self.n_states and self.states[state] == state for state in states):
+            return np.array(states, np.int64)  # numbered states need no dictionary
+        return np.array([self.state_index(state, role) for state in states], np.int64)
 
     def pair_values(self, quantity: Any = None) -> Array:
         """A quantity's expected value for each pair. See `Mean` for the forms it takes."""
         if self.is_reward(quantity):
-            return self.reward_law @ self.reward_levels[0]
+            return self._mean_reward
         if isinstance(quantity, str):
-            if quantity not in self.quantities:
-                raise unknown("quantity", quantity, (self.reward_name, *self.quantities))
-            return self.parts.quantities[quantity]
+            return self.parts.quantities[self.quantity_name(quantity) or ""]
         values = self._called(quantity) if callable(quantity) else self._indexed(quantity)
         check_numbers(values, "quantity", self.pair_name)
         return values

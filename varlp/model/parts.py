@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, changes, offsets, sorted_with_order
-from ..errors import ModelError, listing, warn
-from ..tolerances import ROW_SUM_MOST, ROW_SUM_NOISE, ROW_SUM_TYPED
-from .transitions import Outcomes, SparseTransitions, Transitions
+from varlp._util.arrays import Array, changes, offsets, sorted_with_order
+from varlp.errors import ModelError, listing, warn
+from varlp.model.transitions import Outcomes, SparseTransitions, Transitions
+from varlp.tolerances import ABSOLUTE, LAST_BITS, ROW_SUM_MOST, ROW_SUM_NOISE, ROW_SUM_TYPED
 
 Label = Hashable
 STAY = "stay"
@@ -21,7 +21,12 @@ LARGEST_REWARD = 1e150  # totals and squares of larger ones overflow
 
 @dataclass
 class Parts:
-    """Pairs are sorted by state, then action. A quantity holds its expected value for each pair."""
+    """Pairs are sorted by state, then action.
+
+    `quantities` holds each quantity's mean by pair, and `by_outcome` its values where they vary within a pair. Of those
+    in `means_only` it is not known whether they do. `variables` has a value for each state. `estimated` says that the
+    probabilities are the relative frequencies of a log.
+    """
 
     states: tuple[Label, ...]
     actions: tuple[Label, ...]
@@ -31,6 +36,11 @@ class Parts:
     quantities: dict[str, Array] = field(default_factory=dict)
     reward_name: str = "reward"
     start: Any = None
+    by_outcome: dict[str, Array] = field(default_factory=dict)
+    means_only: frozenset[str] = frozenset()
+    state_sets: dict[str, frozenset[Label]] = field(default_factory=dict)
+    variables: dict[str, Array] = field(default_factory=dict)
+    estimated: bool = False
 
 
 def plain(label: Any) -> Any:
@@ -80,7 +90,7 @@ def check_sums(sums: Array, count: Callable[[Array], Array], name: Callable[[int
     off = np.flatnonzero(~(miss <= ROW_SUM_NOISE))
     if not len(off):
         return
-    wrong = off[~(miss[off] <= np.minimum(ROW_SUM_TYPED * count(off), ROW_SUM_MOST) + 1e-12)]
+    wrong = off[~(miss[off] <= np.minimum(ROW_SUM_TYPED * count(off), ROW_SUM_MOST) + ABSOLUTE)]
     if len(wrong):
         total = sums[wrong[0]]
         remedy = "add the missing outcomes or correct them" if total < 1 else "look for repeated or mistyped outcomes"
@@ -150,15 +160,25 @@ def assemble(
     begins, weights = np.flatnonzero(changes(keys)), probability[order]
     leaders, counts, sums = order[begins], np.diff(begins, append=len(order)), np.add.reduceat(weights, begins)
     check_sums(sums, counts.__getitem__, lambda pair: name(leaders[pair]))
-    sums[np.abs(sums - 1) < 1e-15] = 1  # dividing by the last bit would only spoil tidy numbers
+    sums[np.abs(sums - 1) < LAST_BITS] = 1
     if (sums != 1).any():
         weights /= np.repeat(sums, counts)
     if not (possible := weights > 0).all():
         order, weights, counts = order[possible], weights[possible], np.add.reduceat(possible, begins, dtype=np.int64)
     outcomes = Outcomes(offsets(counts), next_state[order], weights, numbers.pop("")[order])
     pair_state, pair_action = state[leaders].astype(np.int64), action[leaders].astype(np.int64)
-    means = {key: expected(values[order], outcomes) for key, values in numbers.items()}
-    return Parts(states, actions, pair_state, pair_action, SparseTransitions(outcomes, pair_state, len(states)), means)
+    parts = Parts(states, actions, pair_state, pair_action, SparseTransitions(outcomes, pair_state, len(states)))
+    for key, values in numbers.items():
+        add_quantity(parts, key, values[order], outcomes)
+    return parts
+
+
+def add_quantity(parts: Parts, name: str, by_outcome: Array, outcomes: Outcomes) -> None:
+    leading = by_outcome[outcomes.first[:-1]]
+    if np.array_equal(np.repeat(leading, np.diff(outcomes.first)), by_outcome):
+        parts.quantities[name] = leading
+    else:
+        parts.quantities[name], parts.by_outcome[name] = expected(by_outcome, outcomes), by_outcome
 
 
 def expected(values: Array, outcomes: Outcomes) -> Array:

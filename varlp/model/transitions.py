@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, changes, members, offsets
-from ..limits import check_memory
+from varlp._util.arrays import Array, changes, members, offsets
+from varlp._util.limits import check_memory
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,10 @@ class SparseTransitions:
         rows, row_of = self._shared
         return (rows @ values).take(row_of, mode="clip")  # clipping skips the bounds check
 
+    def pushed(self, flow: Array) -> Array:
+        """The probability of each next state, given that of each pair."""
+        return flow @ self.matrix
+
     def drift(self, values: Array) -> tuple[Array, Array]:
         """The expected change of `values` for each pair, and its expected size. Subtracting first keeps precision."""
         first = self.matrix.indptr
@@ -53,6 +57,11 @@ class SparseTransitions:
 
     def rows(self, pairs: Array) -> Any:
         return self.matrix[pairs]
+
+    def lp_entries(self, compact: bool) -> float:
+        """The non-zeros of the pairs' flow constraints, with or without sharing equal rows."""
+        plain, rows = self.matrix.nnz + len(self._pair_state), self._shared[0]
+        return rows.nnz + rows.shape[0] + 2 * len(self._pair_state) if compact and rows is not self.matrix else plain
 
     def lowest(self, values: Array) -> Array:
         """The least of `values` over each pair's possible next states."""
@@ -94,6 +103,9 @@ class DenseTransitions:
         self._first = offsets(np.bincount(pair_state, minlength=len(array)))
         self.size = len(pair_state) * len(array)
 
+    def lp_entries(self, compact: bool) -> float:
+        return self.size + len(self._state)
+
     def _blocks(self, pairs: Array) -> Iterator[tuple[Array, Array]]:
         """The rows of `pairs`, copied a cache-sized block at a time."""
         step = max(1, 100_000 // self._n_states)
@@ -114,6 +126,10 @@ class DenseTransitions:
         for block, rows in self._blocks(np.flatnonzero(needed & ~whole[self._state])):
             result[block] = rows @ values * self._scale[block]
         return result
+
+    def pushed(self, flow: Array) -> Array:
+        used = np.flatnonzero(flow)
+        return flow[used] @ self.rows(used)
 
     def drift(self, values: Array) -> tuple[Array, Array]:
         change, size = np.empty((2, len(self._state)))

@@ -1,6 +1,7 @@
 """Pictures, with matplotlib. Each function takes an optional Axes and returns the one it drew on."""
 
-from .policies import policy, polytope
-from .results import cdf, frontier, performance_profile, staircase, trace
+from varlp.plots.occupancy_polytope import polytope
+from varlp.plots.policies import policy
+from varlp.plots.results import cdf, frontier, performance_profile, staircase, trace
 
 __all__ = ["cdf", "frontier", "performance_profile", "policy", "polytope", "staircase", "trace"]

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from ..atomic import PathLike, replacing
-from ..errors import ModelError, require
+from varlp._util.atomic import PathLike, replacing
+from varlp._util.types import Axes, Foreign
+from varlp.errors import ModelError, require
 
 SIZE = (6.4, 4.0)
 GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
 SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
-def axes(ax: Any, x: str, y: str) -> Any:
+def axes(ax: Axes, x: str, y: str) -> Axes:
     if ax is None:
         ax = require("matplotlib.pyplot", ModelError).subplots(figsize=SIZE, layout="constrained")[1]
     ax.set(xlabel=literal(x), ylabel=literal(y))
@@ -36,13 +36,18 @@ def check_can_draw(path: PathLike) -> None:
         raise ModelError(f"cannot tell the format of {path}; end its name in {', '.join(SUFFIXES)}")
 
 
-def save_panels(path: PathLike, *panels: Callable[[Any], Any]) -> None:
-    """Draw side by side into a file, without a window."""
-    check_can_draw(path)
+def figure_of(*panels: Callable[[Axes], object]) -> Foreign:
+    """Draw side by side, without a window."""
     figure = require("matplotlib.figure", ModelError).Figure(
         figsize=(SIZE[0] * len(panels), SIZE[1]), layout="constrained"
     )
     for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0]):
         panel(ax)
+    return figure
+
+
+def save_panels(path: PathLike, *panels: Callable[[Axes], object]) -> None:
+    check_can_draw(path)
+    figure = figure_of(*panels)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=110)

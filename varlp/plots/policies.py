@@ -2,131 +2,208 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-from typing import Any
+import numbers
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import LimitError, ModelError, require
-from ..measures import Constraint, Frequency, Mean, Measure
-from ..model import MDP, Label
-from ..policy import HistoryPolicy, StationaryPolicy
-from ..problem import Scope
-from ..solution import Solution
-from ..solving.any_start import require_start
-from ..solving.workspace import Workspace
-from .canvas import axes, literal
+from varlp._util.arrays import Array, group_argmin
+from varlp._util.types import Axes, Foreign, UserInput
+from varlp.api.reach import SOLVED_ON, Reach, reach_of
+from varlp.errors import ModelError, require
+from varlp.model import MDP, Label
+from varlp.plots.canvas import axes, literal
+from varlp.results.policy import CountingPolicy, HistoryPolicy, Policy, StationaryPolicy
+from varlp.results.solution import Solution
 
-MOST_POLICIES = 256
+MOST_TICKS, MOST_IN_LEGEND, MOST_BARS = 12, 10, 400
 
 
-def policy(result: Any, state: Label, ax: Any = None) -> Any:
-    """In one state, the action by stage and accumulated reward. A bar is split where the policy randomises."""
-    chosen = result.policy if isinstance(result, Solution) else result
-    if not isinstance(chosen, HistoryPolicy):
-        raise ModelError("this picture is of a single policy over a horizon; a stationary one is its to_frame()")
-    chosen.probabilities(state)
-    index, ax = chosen.states.index(state), axes(ax, "stage", "accumulated reward")
-    stages = [rules[rules.state == index] for rules in map(chosen.rules_at, range(chosen.n_stages))]
-    edges = np.concatenate([rules.lower[np.isfinite(rules.lower)] for rules in stages])
-    edges = edges if len(edges) else np.zeros(1)
-    margin = 0.15 * np.ptp(edges) or 1.0
-    bottom, top = edges.min() - margin, edges.max() + margin
-    shift = float(chosen.tally.step or 0) / 2  # so that each total lies inside its band
-    used = np.unique(np.concatenate([rules.action for rules in stages]))
-    colours = require("matplotlib", ModelError).colormaps["tab10" if len(used) <= 10 else "viridis"]
-    bars: dict[int, list[tuple[float, ...]]] = {action: [] for action in used.tolist()}
-    for stage, rules in enumerate(stages):
-        lower, upper = np.clip(rules.lower - shift, bottom, top), np.clip(rules.upper - shift, bottom, top)
-        before = np.cumsum(rules.weight) - rules.weight
-        left = stage - 0.5 + before - before[np.searchsorted(rules.lower, rules.lower)]
-        for action, *bar in zip(rules.action.tolist(), left, upper - lower, rules.weight, lower):
-            bars[action].append(tuple(bar))
-    for number, (action, each) in enumerate(bars.items()):
-        colour = colours(number if len(used) <= 10 else number / (len(used) - 1))
-        ax.bar(
-            *zip(*each),
-            align="edge",
-            color=colour,
-            linewidth=0,
-            antialiased=False,
-            label=literal(chosen.actions[action]),
-        )
-    ax.set(xlim=(-0.5, len(stages) - 0.5), ylim=(bottom, top), title=f"in state {literal(state)}")
-    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    ax.legend(title="action", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(used) // 16)
-    return ax
+def policy(result: UserInput, state: Label = None, ax: Axes = None, *, mdp: MDP | None = None) -> Axes:
+    """Draw a policy. Numeric actions get an ordered colour scale, and a bar is split where the policy randomises.
 
+    Parameters
+    ----------
+    result : Solution or Policy
+        Of a mixture, the heaviest component is drawn.
+    state : label, optional
+        Show this state's action by stage and accumulated reward. Without it, a stationary policy shows each state's
+        action, and any other its likeliest action by state and stage, or until a goal by state and accumulated reward.
+    ax : Axes, optional
+    mdp : MDP, optional
+        For a solution that was loaded: its model, so that what no run reaches can be left blank.
 
-def _outline(points: Array) -> Array:
-    """The convex hull in order, also of points on one line."""
-    from scipy.spatial import ConvexHull, QhullError
+    Returns
+    -------
+    Axes
 
-    try:
-        return points[ConvexHull(points).vertices]
-    except QhullError:
-        return points[np.lexsort(points.T)]
+    Raises
+    ------
+    ModelError
+        If this is no solution or policy, or the state is unknown.
 
-
-def polytope(
-    mdp: MDP,
-    x: Measure | None = None,
-    y: Measure | None = None,
-    constraint: Constraint | None = None,
-    start: Any = None,
-    ax: Any = None,
-) -> Any:
-    """The steady-state occupancy polytope of a tiny model, seen along two linear measures.
-
-    Its vertices are deterministic policies. A linear `constraint` cuts it. By default x is the constraint's measure,
-    or the frequency of one action, and y the mean reward.
+    Examples
+    --------
+    >>> best = varlp.maximize(varlp.examples.maintenance(), varlp.ValueAtRisk(0.1), horizon=6, start="good")
+    >>> varlp.plots.policy(best, "good").get_ylabel()
+    'accumulated reward'
     """
-    options = [range(begin, end) for begin, end in zip(mdp.first_pair, mdp.first_pair[1:])]
-    if math.prod(map(len, options)) > MOST_POLICIES:
-        raise LimitError(
-            f"this model has over {MOST_POLICIES} deterministic policies, too many to draw; use a smaller one"
-        )
-    scope = Scope.checked(mdp, None, None, start, None)
-    space = Workspace(mdp, scope)
-    require_start(space, scope)
-    setting, deciding = space.steady(scope, 1), [state for state, pairs in enumerate(options) if len(pairs) > 1]
-    if x is None:
-        state = mdp.states[deciding[0] if deciding else 0]
-        x = Frequency([state], [mdp.actions_in(state)[0]]) if constraint is None else constraint.measure
-    y = Mean() if y is None else y
-    choices = [np.array(pairs) for pairs in itertools.product(*options)]
-    evaluations = [setting.evaluate(StationaryPolicy.of_pairs(mdp, pairs)) for pairs in choices]
+    whole = result.policy if isinstance(result, Solution) else result
+    if not isinstance(whole, Policy):
+        raise ModelError(f"policy draws a Solution or a Policy, not a {type(whole).__name__}; solve first")
+    mdp = (mdp or SOLVED_ON.get(result)) if isinstance(result, Solution) else None
+    return Picture(
+        whole, None if mdp is None else reach_of(mdp, result), "reward" if mdp is None else mdp.reward_name
+    ).draw(state, ax)
 
-    def measured(measure: Measure) -> Array:
-        return np.array([each.expect(setting.compile(measure)) for each in evaluations])
 
-    points, ax = np.column_stack((measured(x), measured(y))), axes(ax, str(x), str(y))
-    ax.fill(*_outline(points).T, facecolor="0.92", edgecolor="0.4", label="all policies")
-    if constraint is not None:
-        excess = (measured(constraint.measure) - constraint.bound) * (-1 if constraint.relation == ">=" else 1)
-        inside, outside = (
-            each.ravel() for each in np.meshgrid(np.flatnonzero(excess <= 0), np.flatnonzero(excess > 0))
+class Picture:
+    def __init__(self, whole: Policy, reaches: list[Reach] | None, reward_name: str) -> None:
+        heaviest = int(np.argmax([weight for weight, _ in whole.components]))
+        weight, self._part = whole.components[heaviest]
+        self._note = "" if weight == 1 else f" (the component of weight {weight:.2g})"
+        inner = self._part.inner if isinstance(self._part, CountingPolicy) else self._part
+        assert isinstance(inner, StationaryPolicy | HistoryPolicy)
+        self._policy, self.reach = inner, _everywhere(inner) if reaches is None else reaches[heaviest]
+        self._total = f"accumulated {getattr(getattr(inner, 'tally', None), 'quantity', None) or reward_name}"
+        self._state_name = "state" if inner is self._part else f"(state, total {self._part.counter.quantity})"  # type: ignore[attr-defined]
+
+    def telling_state(self) -> Label:
+        """The state whose action most often turns on the accumulated reward; None if there is none."""
+        reach, policy = self.reach, self._policy
+        if not isinstance(policy, HistoryPolicy) or not policy.n_stages or not policy.follows_total:
+            return None
+        key = reach.stage * len(policy.states) + reach.rules.state
+        others = reach.uses.copy()
+        others[group_argmin(-reach.uses, key)] = 0
+        return policy.states[np.bincount(reach.rules.state, others).argmax()] if others.any() else None
+
+    def draw(self, state: Label, ax: Axes) -> Axes:
+        policy, rows = self._policy, np.flatnonzero(self.reach.needed)
+        if state is not None:
+            policy.probabilities(state)
+            rows = rows[self.reach.rules.state[rows] == policy.states.index(state)]
+        if isinstance(policy, StationaryPolicy):
+            ax = self._by_state(rows, ax)
+        elif state is None and policy.n_stages:
+            ax = self._by_stage(rows, ax)
+        else:
+            ax = self._by_total(policy, rows, ax)
+        ax.set_title(("" if state is None else f"in state {literal(state)}") + self._note, fontsize="medium")
+        return ax
+
+    def _columns(self, rows: Array, ax: Axes, axis: Foreign) -> tuple[Array, Array]:
+        """The rows of the most used states, and their places along the axis."""
+        state = self.reach.rules.state[rows]
+        shown = np.unique(state)
+        if len(shown) > MOST_BARS:
+            shown = np.sort(
+                np.argsort(-np.bincount(state, self.reach.uses[rows] + 1 / MOST_BARS**4), kind="stable")[:MOST_BARS]
+            )
+            axis.set_label_text(f"{self._state_name}: the {MOST_BARS} most visited")
+        ticks = np.arange(len(shown))[:: 1 + (len(shown) - 1) // MOST_TICKS or 1]
+        names = [literal(self._policy.states[at]) for at in shown[ticks]]
+        axis.set_ticks(
+            ticks, names, **({"rotation": 45, "ha": "right"} if axis is ax.xaxis and sum(map(len, names)) > 50 else {})
         )
-        share = (excess[inside] / (excess[inside] - excess[outside]))[:, None]
-        cut = points[inside] + share * (points[outside] - points[inside])
-        if len(kept := cut if constraint.relation == "==" else np.vstack([cut, points[excess <= 0]])):
-            ax.fill(*_outline(kept).T, color="C0", alpha=0.35, label=literal(constraint))
-        if len(cut):
-            ax.fill(*_outline(cut).T, fill=False, color="C3", linewidth=2, label="where it binds")
-    ax.plot(
-        *points.T,
-        "o",
-        color="black",
-        markersize=5,
-        label="deterministic: " + ", ".join(literal(mdp.states[s]) for s in deciding),
+        rows = rows[np.isin(state, shown)]
+        return rows, np.searchsorted(shown, self.reach.rules.state[rows])
+
+    def _share_before(self, rows: Array) -> Array:
+        rules, stage = self.reach.rules[rows], self.reach.stage[rows]
+        _, first, which = np.unique([stage, rules.state, rules.lower], axis=1, return_index=True, return_inverse=True)
+        before = np.cumsum(rules.weight) - rules.weight
+        return before - before[first[which.ravel()]]
+
+    def _by_state(self, rows: Array, ax: Axes) -> Axes:
+        ax = axes(ax, self._state_name, "probability of each action")
+        rows, place = self._columns(rows, ax, ax.xaxis)
+        self._bars(
+            ax, rows, place - 0.45, self.reach.rules.weight[rows], np.full(len(rows), 0.9), self._share_before(rows)
+        )
+        return ax
+
+    def _by_stage(self, rows: Array, ax: Axes) -> Axes:
+        ax, reach = axes(ax, "stage", self._state_name), self.reach
+        rows, place = self._columns(rows, ax, ax.yaxis)
+        best = group_argmin(-reach.uses[rows], reach.stage[rows] * MOST_BARS + place)
+        palette = _Palette(self._policy.actions, reach.rules.action[rows[best]])
+        image = np.zeros((place.max(initial=0) + 1, reach.stage.max() + 1, 4))
+        image[place[best], reach.stage[rows[best]]] = palette.colours[reach.rules.action[rows[best]]]
+        ax.imshow(image, origin="lower", aspect="auto", interpolation="nearest")
+        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        palette.explain(ax, "likeliest action")
+        return ax
+
+    def _by_total(self, policy: HistoryPolicy, rows: Array, ax: Axes) -> Axes:
+        ax, reach = axes(ax, "stage" if policy.n_stages else self._state_name, self._total), self.reach
+        rows = rows[reach.low[rows] <= reach.high[rows]]
+        rows, place = (rows, reach.stage[rows]) if policy.n_stages else self._columns(rows, ax, ax.xaxis)
+        low, high = reach.low[rows], reach.high[rows]
+        seen = np.concatenate(
+            [low[np.isfinite(low)], high[np.isfinite(high)], [] if len(rows) and np.isfinite(low).any() else [0.0]]
+        )
+        margin = 0.15 * np.ptp(seen) or 1.0
+        half = max(
+            float(policy.tally.step or 0) / 2, margin / 40
+        )  # so that each total lies inside a band that can be seen
+        lower = np.maximum(
+            np.maximum(low - half, policy.tally.table_edges(reach.rules.lower[rows])), seen.min() - margin
+        )
+        upper = np.minimum(
+            np.minimum(high + half, policy.tally.table_edges(reach.rules.upper[rows])), seen.max() + margin
+        )
+        self._bars(ax, rows, place - 0.5 + self._share_before(rows), upper - lower, reach.rules.weight[rows], lower)
+        if policy.n_stages:
+            ax.set_xlim(-0.5, policy.n_stages - 0.5)
+            ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        return ax
+
+    def _bars(self, ax: Axes, rows: Array, *geometry: Array) -> None:
+        """`geometry` is each bar's left, height, width and bottom."""
+        action = self.reach.rules.action[rows]
+        palette = _Palette(self._policy.actions, action)
+        for each in np.unique(action):
+            style = {
+                "color": palette.colours[each],
+                "label": literal(self._policy.actions[each]),
+                "linewidth": 0,
+                "antialiased": False,
+            }
+            ax.bar(*(column[action == each] for column in geometry), align="edge", **style)
+        palette.explain(ax, "action")
+
+
+def _everywhere(policy: StationaryPolicy | HistoryPolicy) -> Reach:
+    """Without the model, every row counts as reached."""
+    stage, rules = (
+        policy.staged_rules() if isinstance(policy, HistoryPolicy) else (0 * policy.rules.state, policy.rules)
     )
-    named = {tuple(point): pairs for point, pairs in zip(np.round(points, 9).tolist(), choices)}
-    for place, pairs in named.items() if len(named) <= 16 else ():
-        above = place[1] >= points[:, 1].mean()
-        text = ", ".join(literal(mdp.actions[mdp.pair_action[pairs[state]]]) for state in deciding)
-        ax.annotate(text, place, (0, 7 if above else -14), textcoords="offset points", ha="center", fontsize="small")
-    ax.margins(0.15)
-    ax.legend(fontsize="small")
-    return ax
+    return Reach(stage, rules, rules.weight, np.ones(len(stage), bool), rules.lower, rules.upper)
+
+
+class _Palette:
+    def __init__(self, actions: Sequence[Label], used: Array) -> None:
+        self._actions, self._used, self._matplotlib = actions, np.unique(used), require("matplotlib", ModelError)
+        self._numeric = all(isinstance(each, numbers.Real) for each in actions)
+        values = np.array(actions, float) if self._numeric else np.searchsorted(self._used, np.arange(len(actions)))
+        self._used = self._used[np.argsort(values[self._used])]
+        norm = require("matplotlib.colors").Normalize(*(values[self._used[[0, -1]]] if len(used) else (0, 1)))
+        self._scale = require("matplotlib.cm").ScalarMappable(norm, "viridis")
+        few_names = not self._numeric and len(self._used) <= MOST_IN_LEGEND
+        self.colours = self._matplotlib.colormaps["tab10"](values) if few_names else self._scale.to_rgba(values)
+
+    def explain(self, ax: Axes, title: str) -> None:
+        if self._numeric and len(self._used) > MOST_IN_LEGEND:
+            ax.figure.colorbar(self._scale, ax=ax, label=title)
+        elif len(self._used):
+            patch = require("matplotlib.patches").Patch
+            handles = [patch(color=self.colours[each], label=literal(self._actions[each])) for each in self._used]
+            ax.legend(
+                handles=handles,
+                title=title,
+                fontsize="small",
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                ncols=1 + len(handles) // 16,
+            )

@@ -4,46 +4,105 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from .. import frontiers
-from ..distribution import Distribution
-from ..errors import ModelError
-from ..measures import ValueAtRisk
-from ..model import MDP
-from ..problem import Method
-from ..solution import Solution
-from ..solving.inner import Inner
-from ..solving.rows import Rows
-from ..solving.workspace import Workspace
-from .canvas import GUIDE, axes, literal
+from varlp._util.arrays import Array
+from varlp._util.types import Axes, Frame, UserInput
+from varlp.api.reach import SOLVED_ON
+from varlp.api.workspace import Workspace
+from varlp.backends import Method
+from varlp.errors import ModelError, unknown
+from varlp.measures import ValueAtRisk
+from varlp.model import MDP
+from varlp.plots.canvas import GUIDE, axes, literal
+from varlp.results.distribution import Distribution
+from varlp.results.solution import Solution
+from varlp.results.trace import Step
+from varlp.search.inner import Inner, rows_of
+from varlp.search.staircase import staircase as optimal_probabilities
 
 VISIBLE = 1e-4  # tails thinner than this are left outside the view
+LABEL_WIDTH = 0.12  # of the view
 LINE_STYLES = ("-", "--", "-.", ":")
 
 
-def _visible_range(values: Any, heights: Any, alpha: float | None) -> tuple[float, float]:
+def _visible_range(values: Array, heights: Array, alpha: float | None) -> tuple[float, float]:
+    values, heights = (
+        (values[finite], heights[finite]) if (finite := np.isfinite(values)).any() else (np.zeros(1), np.ones(1))
+    )
     thin = VISIBLE if alpha is None else min(VISIBLE, alpha / 2, (1 - alpha) / 2)
     return values[np.argmax(heights > thin)], values[
         min(np.searchsorted(heights, 1 - thin) if thin else len(values), len(values) - 1)
     ]
 
 
-def _show_between(ax: Any, ends: list[float]) -> tuple[float, float]:
+def _show_between(ax: Axes, ends: list[float]) -> tuple[float, float]:
     margin = 0.05 * (max(ends) - min(ends)) or 1.0
     ax.set(xlim=(min(ends) - margin, max(ends) + margin), ylim=(-0.02, 1.02))
     return ax.get_xlim()
 
 
-def _steps(ax: Any, values: Any, heights: Any, view: tuple[float, float], **style: Any) -> Any:
-    points = np.concatenate(([min(view[0], values[0])], values, [max(view[1], values[-1])]))
-    return ax.step(points, np.concatenate(([0.0], heights, [1.0])), where="post", **style)[0]
+def _steps(ax: Axes, values: Array, heights: Array, view: tuple[float, float], **style: object) -> Axes:
+    """Runs that never arrive lie beyond the ends, so the curve may begin above 0 or end below 1."""
+    finite, first = np.isfinite(values), heights[0] if values[0] == -np.inf else 0.0
+    points = np.concatenate(
+        ([values[finite].min(initial=view[0])], values[finite], [values[finite].max(initial=view[1])])
+    )
+    heights = np.append(first, heights[finite])
+    return ax.step(points, np.append(heights, heights[-1]), where="post", **style)[0]
 
 
-def cdf(results: Any, alpha: float | None = None, ax: Any = None) -> Any:
-    """The CDF of a Solution or Distribution, or of several in a dict by name, with α and each VaR marked."""
+def _name_of_x(solution: Solution | None) -> str:
+    if solution is None:
+        return "x"
+    problem, mdp = solution.problem, SOLVED_ON.get(solution)
+    name = next(
+        (term.of for _, term in problem.objective.terms() if term.of), "reward" if mdp is None else mdp.reward_name
+    )
+    return f"{name} per step" if problem.scope.steady else f"total {name}"
+
+
+def _number_steps(ax: Axes, steps: list[tuple[int, Step]], view: tuple[float, float]) -> None:
+    """Steps that lie close together share one label."""
+    groups: list[tuple[Step, list[int]]] = []
+    for number, step in sorted(steps, key=lambda each: each[1].target):
+        if not groups or step.target - groups[-1][0].target > LABEL_WIDTH * (view[1] - view[0]):
+            groups.append((step, []))
+        groups[-1][1].append(number)
+    for step, numbers in groups:
+        text = ",".join(map(str, sorted(numbers))) if len(numbers) <= 3 else f"{min(numbers)}…{max(numbers)}"
+        ax.annotate(
+            text, (step.target, step.probability), (0, 7), textcoords="offset points", ha="center", fontsize="small"
+        )
+
+
+def cdf(results: UserInput, alpha: float | None = None, ax: Axes = None) -> Axes:
+    """Draw CDFs, with α and each VaR marked. Rounded values are centred in their range, and marked with ≈.
+
+    Parameters
+    ----------
+    results : Solution, Distribution, or dict of them by name
+    alpha : float, optional
+        The default is that of the first solution.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Raises
+    ------
+    ModelError
+        For anything else as `results`.
+
+    Examples
+    --------
+    >>> machine = varlp.examples.maintenance()
+    >>> best = varlp.maximize(machine, varlp.ValueAtRisk(0.1))
+    >>> varlp.plots.cdf(best).get_xlabel()
+    'reward per step'
+    """
     named = dict(results) if isinstance(results, Mapping) else {"policy": results}
     if not named or not all(isinstance(each, Solution | Distribution) for each in named.values()):
         raise ModelError("cdf takes a Solution, a Distribution, or a dict of them by name")
@@ -53,44 +112,81 @@ def cdf(results: Any, alpha: float | None = None, ax: Any = None) -> Any:
         ]
         alpha = next((level for level in levels if level is not None), None)
     laws = {name: each.distribution if isinstance(each, Solution) else each for name, each in named.items()}
-    ax = axes(ax, "x", "P(X ≤ x)")
-    view = _show_between(
-        ax, [end for law in laws.values() for end in _visible_range(law.values, law.cdf(law.values), alpha)]
-    )
+    ax = axes(ax, _name_of_x(next((each for each in named.values() if isinstance(each, Solution)), None)), "P(X ≤ x)")
+    ends = [
+        end + law.centring for law in laws.values() for end in _visible_range(law.values, law.cdf(law.values), alpha)
+    ]
+    view = _show_between(ax, ends)
     for number, (name, law) in enumerate(laws.items()):
-        risk = "" if alpha is None else f"VaR {law.value_at_risk(alpha):.6g}, "
-        label = f"{literal(name)}: {risk}mean {law.mean():.4g}"
-        line = _steps(ax, law.values, law.cdf(law.values), view, label=label, linestyle=LINE_STYLES[number % 4])
-        if alpha is not None:
-            ax.plot(law.value_at_risk(alpha), alpha, "o", color=line.get_color(), zorder=3)
+        quantile = None if alpha is None else law.value_at_risk(alpha) + law.centring
+        risk = "" if quantile is None else f"VaR {'' if law.exact else '≈ '}{quantile:.6g}, "
+        label = f"{literal(name)}{' (rounded)' * (not law.exact and alpha is None)}: {risk}mean {law.mean():.5g}"
+        line = _steps(
+            ax, law.values + law.centring, law.cdf(law.values), view, label=label, linestyle=LINE_STYLES[number % 4]
+        )
+        if quantile is not None:
+            ax.plot(quantile, alpha, "o", color=line.get_color(), zorder=3)
     if alpha is not None:
         ax.axhline(alpha, label=f"α = {alpha:g}", **GUIDE)
     ax.legend(fontsize="small")
     return ax
 
 
-def staircase(mdp: MDP, solution: Solution, ax: Any = None) -> Any:
-    """F*(λ), the best P(X ≤ λ) of any policy, with the search's steps numbered on it. It solves every level."""
+def staircase(mdp: MDP, solution: Solution, ax: Axes = None) -> Axes:
+    """Draw F*(λ), the best P(X ≤ λ) of any policy, with the search's steps numbered on it. It solves every level.
+
+    Parameters
+    ----------
+    mdp : MDP
+    solution : Solution
+        Of a ValueAtRisk objective, without a hook.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Raises
+    ------
+    ModelError
+        For another kind of solution.
+
+    Examples
+    --------
+    >>> machine = varlp.examples.maintenance()
+    >>> best = varlp.maximize(machine, varlp.ValueAtRisk(0.1))
+    >>> varlp.plots.staircase(machine, best).get_xlabel()
+    'target λ for the reward per step'
+    """
     problem = solution.problem
     if not isinstance(problem.objective, ValueAtRisk) or (
         not solution.certificate.independent and not problem.deterministic
     ):
         raise ModelError("the staircase belongs to a ValueAtRisk solve without a hook; draw cdf or trace instead")
-    setting = Workspace(mdp, problem.scope).setting(
-        problem.scope, solution.certificate.evidence.policy_grid, problem.direction
-    )
-    heights = frontiers.staircase(
-        Inner(setting, Rows.compile(setting, problem.constraints), Method(), problem.deterministic), problem.sign
+    prepared = Workspace(mdp, Method()).prepare(problem)
+    posed, family = prepared.posed, prepared.family
+    setting = family.setting(solution.certificate.evidence.policy_grid, posed.direction(family.mdp))
+    levels, heights = optimal_probabilities(
+        Inner(setting, rows_of(setting, posed), Method(), problem.deterministic), problem.sign
     )
     alpha = problem.objective.alpha
-    ax = axes(ax, "target λ", f"F*(λ): the {'least' if problem.sign > 0 else 'greatest'} P(X ≤ λ)")
+    ax = axes(
+        ax,
+        f"target λ for the {_name_of_x(solution)}",
+        f"F*(λ): the {'least' if problem.sign > 0 else 'greatest'} P(X ≤ λ)",
+    )
     steps = [
         (number, step) for number, step in enumerate(solution.trace, 1) if np.isfinite(step.target + step.probability)
     ]
-    view = _show_between(ax, [*_visible_range(setting.levels, heights, alpha), *(step.target for _, step in steps)])
-    _steps(ax, setting.levels, heights, view, label="F*(λ)")
+    view = _show_between(ax, [*_visible_range(levels, heights, alpha), *(step.target for _, step in steps)])
+    _steps(ax, levels, heights, view, label="F*(λ)" + ", on rounded rewards" * (solution.resolution is not None))
     ax.axhline(alpha, label=f"α = {alpha:g}", **GUIDE)
-    ax.axvline(solution.value, color="C2", linewidth=1, label=f"optimal VaR {solution.value:.6g}")
+    ax.axvline(
+        solution.value,
+        color="C2",
+        linewidth=1,
+        label=f"optimal VaR {'' if solution.exact else '≈ '}{solution.value:.6g}",
+    )
     ax.plot(
         [step.target for _, step in steps],
         [step.probability for _, step in steps],
@@ -99,29 +195,44 @@ def staircase(mdp: MDP, solution: Solution, ax: Any = None) -> Any:
         markersize=5,
         label="search steps",
     )
-    for number, step in steps if len(steps) <= 20 else ():
-        offset = (-4, 7) if number % 2 else (4, -13 if step.probability > 0.05 else 7)
-        ax.annotate(
-            str(number),
-            (step.target, step.probability),
-            offset,
-            textcoords="offset points",
-            ha="center",
-            fontsize="small",
-        )
+    _number_steps(ax, steps, view)
     ax.legend(fontsize="small", loc="upper left" if alpha < 0.6 else "lower right")
     return ax
 
 
-def trace(solutions: Any, ax: Any = None) -> Any:
-    """The best value after each inner problem, for a Solution or a dict of them by name."""
+def trace(solutions: UserInput, ax: Axes = None) -> Axes:
+    """Draw the best value so far after each inner problem.
+
+    Parameters
+    ----------
+    solutions : Solution, or dict of them by name
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Raises
+    ------
+    ModelError
+        For anything else as `solutions`.
+
+    Examples
+    --------
+    >>> machine = varlp.examples.maintenance()
+    >>> best = varlp.maximize(machine, varlp.ValueAtRisk(0.1))
+    >>> float(varlp.plots.trace(best).lines[0].get_ydata()[-1])
+    6.0
+    """
     named = dict(solutions) if isinstance(solutions, Mapping) else {"": solutions}
+    if not named or not all(isinstance(each, Solution) for each in named.values()):
+        raise ModelError("trace takes a Solution, or a dict of them by name")
     objectives = {str(each.problem.objective) for each in named.values()}
     ax = axes(ax, "inner problems solved", f"best {objectives.pop() if len(objectives) == 1 else 'value'} so far")
     for name, each in named.items():
-        ax.plot(
-            range(1, len(each.trace) + 1), [step.value for step in each.trace], "o-", markersize=4, label=literal(name)
-        )
+        sign, values = each.problem.sign, np.array([step.value for step in each.trace])
+        best = sign * np.fmax.accumulate(sign * np.where(np.isfinite(values), values, np.nan))
+        ax.plot(range(1, len(best) + 1), best, "o-", markersize=4, label=literal(name))
     ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     with suppress(AttributeError):  # the caller's axis has a format of its own
         ax.ticklabel_format(axis="y", useOffset=False)
@@ -130,8 +241,32 @@ def trace(solutions: Any, ax: Any = None) -> Any:
     return ax
 
 
-def frontier(table: Any, ax: Any = None, label: str | None = None) -> Any:
-    """A table from `varlp.frontier`."""
+def frontier(table: Frame, ax: Axes = None, label: str | None = None) -> Axes:
+    """Draw a frontier.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `varlp.frontier`.
+    ax : Axes, optional
+    label : str, optional
+
+    Returns
+    -------
+    Axes
+
+    Raises
+    ------
+    ModelError
+        For another table.
+
+    Examples
+    --------
+    >>> varlp.plots.frontier(varlp.frontier(varlp.examples.maintenance(), varlp.ValueAtRisk(0.1))).get_xlabel()
+    'α'
+    """
+    if "value" not in getattr(table, "columns", ()):
+        raise ModelError("frontier draws a table from varlp.frontier; compute that first")
     over, x = table.attrs.get("over", "bound"), table.columns[0]
     ax = axes(
         ax,
@@ -160,8 +295,32 @@ def frontier(table: Any, ax: Any = None, label: str | None = None) -> Any:
     return ax
 
 
-def performance_profile(table: Any, metric: str = "seconds", ax: Any = None) -> Any:
-    """Dolan and Moré's profile of a table from `varlp.compare`. Only solved runs that agree count."""
+def performance_profile(table: Frame, metric: str = "seconds", ax: Axes = None) -> Axes:
+    """Draw Dolan and Moré's profile of a study. Only solved runs that agree count.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `varlp.compare`.
+    metric : str, default "seconds"
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Raises
+    ------
+    ModelError
+        If the table has no such column.
+
+    Examples
+    --------
+    >>> varlp.plots.performance_profile(varlp.compare("maintenance", varlp.Mean())).get_ylabel()
+    'share of instances solved'
+    """
+    if metric not in table:
+        raise unknown("metric", metric, table.columns)
     ax = axes(ax, f"{metric}, as a multiple of the best on the same instance", "share of instances solved")
     solver = table["backend"] + ("" if table["search"].nunique() == 1 else ", " + table["search"])
     good = (table["status"] == "solved") & table["agrees"].astype("boolean").fillna(True)

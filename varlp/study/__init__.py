@@ -16,21 +16,24 @@ from typing import Any
 
 import numpy as np
 
-from .. import examples
-from ..atomic import PathLike
-from ..errors import ModelError, SolverError, require, unknown
-from ..io import native_model, read
-from ..measures import Measure
-from ..model import MDP
-from ..options import split_options
-from ..problem import SENSES, Method
-from ..solve import Options
-from . import runner
-from .ledger import Ledger
+from varlp import examples
+from varlp._util.atomic import PathLike
+from varlp._util.options import split_options
+from varlp._util.progress import Meter, Progress
+from varlp.api.options import RESAMPLING, Options, taking_options
+from varlp.backends import Method
+from varlp.errors import ModelError, SolverError, require, unknown
+from varlp.io import native_model, read
+from varlp.measures import Measure
+from varlp.model import MDP
+from varlp.problem.statement import SENSES
+from varlp.study import runner
+from varlp.study.ledger import Ledger
 
 __all__ = ["compare"]
 
 
+@taking_options("backend", "search", "hook", *RESAMPLING)
 def compare(
     models: Any,
     objective: Measure,
@@ -44,14 +47,46 @@ def compare(
     executor: Executor | None = None,
     scheduler: str | None = None,
     workers: int = 1,
-    progress: bool | None = None,
+    progress: Progress = None,
     **options: Any,
 ) -> Any:
-    """A DataFrame with one row for each model, seed, backend and search. Other keywords are those of `maximize`.
+    """Solve each model with each backend, search and seed, every run in a process of its own.
 
-    `models` is a list, or a dict by name, of MDPs, file paths, example names such as "random_steady[states=50]", or
-    functions of the seed. A backend may carry solver options: "highs-plain[solver=ipm]". With `output`, rows are saved
-    to that CSV file as they finish, and those already there are not run again.
+    Parameters
+    ----------
+    models : list or dict
+        Of MDPs, file paths, example names such as "random_steady[states=50]", or functions of the seed.
+    objective : Measure
+    sense : {"max", "min"}, default "max"
+    backends : list of str, default ("highs", "dense")
+        Each may carry solver options: "highs-plain[solver=ipm]".
+    searches : list of str, default ("improve",)
+    seeds : int or list, default 1
+    time_limit : float, default 60
+        In seconds, for each run.
+    output : path, optional
+        A CSV file to which rows are saved as they finish. Those already there are not run again.
+    executor : concurrent.futures.Executor, optional
+    scheduler : str, optional
+        The address of a Dask cluster, in place of `executor`.
+    workers : int, default 1
+        Runs at a time on this machine.
+    ...
+
+    Returns
+    -------
+    DataFrame
+        A row for each run. A crash or a time-out is a row too.
+
+    Raises
+    ------
+    ModelError, SolverError
+        If an argument is wrong, or no scheduler answers.
+
+    Examples
+    --------
+    >>> varlp.compare("maintenance", varlp.ValueAtRisk(0.1))["value"].tolist()
+    [6.0, 6.0]
     """
     if (
         not isinstance(time_limit, int | float)
@@ -64,8 +99,6 @@ def compare(
         )
     if sense not in SENSES:
         raise unknown("sense", sense, ("max", "min"))
-    for name in options.keys() - (Options.__annotations__.keys() - {"backend", "search", "hook"}):
-        raise unknown("keyword", name, Options.__annotations__.keys() - {"backend", "search", "hook"})
     methods = [
         (backend, search, _method(backend, search, options))
         for backend, search in itertools.product(_listed(backends), _listed(searches))
@@ -90,8 +123,8 @@ def compare(
             )
     if not jobs:
         raise ModelError("the study is empty; give at least one model, backend, search and seed")
-    ledger = Ledger(output)
-    with _executor(executor, scheduler, workers) as pool:
+    ledger, meter = Ledger(output), Meter(progress, len(jobs))
+    with _executor(executor, scheduler, workers) as pool, contextlib.closing(meter):
         waiting = {pool.submit(runner.run, job): run for run, (_, job) in jobs.items() if run not in ledger.rows}
         try:
             for done, future in enumerate(as_completed(waiting), len(jobs) - len(waiting) + 1):
@@ -103,12 +136,9 @@ def compare(
                 )
                 row |= jobs[waiting[future]][0] | {"run": waiting[future]}
                 ledger.add(row)
-                if progress or (progress is None and sys.stderr.isatty()):
-                    print(
-                        f"{done}/{len(jobs)} {row['model']}, seed {row['seed']}, {row['backend']}, "
-                        f"{row['search']}: {row['status']}",
-                        file=sys.stderr,
-                    )
+                meter.show(
+                    f"{row['model']}, seed {row['seed']}, {row['backend']}, {row['search']}: {row['status']}", 0.0, done
+                )
         except BaseException:
             for future in waiting:
                 future.cancel()
@@ -138,7 +168,7 @@ def _instances(models: Any, seeds: Iterable[int]) -> Iterator[tuple[str, int, MD
             str(each) if isinstance(each, str | os.PathLike) else f"model {number}": each for number, each in listed
         }
     for name, model in models.items():
-        is_example = isinstance(model, str) and model.partition("[")[0] in examples.__all__ and not Path(model).exists()
+        is_example = isinstance(model, str) and model.partition("[")[0] in examples.MODELS and not Path(model).exists()
         if isinstance(model, str | os.PathLike) and not is_example:
             model = read(model)
         for seed in seeds:

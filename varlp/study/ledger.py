@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..atomic import PathLike
-from ..crosscheck import overlap
-from ..display import data_frame
-from ..errors import ModelError
-from ..io.spreadsheet import write_tables
-from ..tables.text import read_text
+from varlp._util.atomic import PathLike
+from varlp._util.display import data_frame
+from varlp.api.cross_checking import overlap
+from varlp.errors import ModelError
+from varlp.io.spreadsheet import write_tables
+from varlp.tables.text import read_text
 
 COLUMNS: dict[str, Any] = {
     "model": str,

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..measures import Measure
-from ..model import MDP
+from varlp.measures import Measure
+from varlp.model import MDP
 
 START_UP_SECONDS = 120.0  # for imports and building the model, which the time limit does not count
 _BOOT = "import sys; sys.path[0] = sys.argv[1]; from varlp.study.worker import main; main()"

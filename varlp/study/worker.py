@@ -6,6 +6,7 @@ The parent sends the job on standard input and keeps that pipe open; when it clo
 from __future__ import annotations
 
 import contextlib
+import importlib
 import json
 import os
 import pickle
@@ -19,10 +20,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from ..errors import InfeasibleError, LimitError, VarlpError
-from ..examples import by_name
-from ..solve import solve
-from ..version import VERSION
+from varlp.api.optimisation import solve
+from varlp.backends import Method
+from varlp.errors import InfeasibleError, LimitError, VarlpError
+from varlp.examples import by_name
+from varlp.version import VERSION
 
 
 def _peak_megabytes() -> float | None:
@@ -57,14 +59,22 @@ def main() -> None:
     report = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # whatever a solver prints stays out of the report
     job = pickle.load(sys.stdin.buffer)  # from the parent process, never from a file
-    threading.Thread(target=_outlive_nobody, daemon=True).start()
     warnings.simplefilter("ignore")
     library = job.options["backend"].partition(":")[0]
     row: dict[str, Any] = {"versions": _versions(library)}
+    # Importing is not solving. And on Windows, loading a native library hangs while another thread reads stdin.
+    for module in (
+        Method(job.options["backend"]).backend.module,
+        "highspy",
+        "psutil",
+        "scipy.sparse.linalg",
+        *["numba"] * (os.name == "nt"),
+    ):
+        with contextlib.suppress(ImportError):
+            importlib.import_module(module)
+    threading.Thread(target=_outlive_nobody, daemon=True).start()
     try:
         mdp = by_name(job.model, job.seed) if isinstance(job.model, str) else job.model
-        with contextlib.suppress(ImportError):  # importing is not solving
-            __import__({"cvxpy": "cvxpy", "pulp": "pulp", "scipy": "scipy.optimize"}.get(library, "highspy"))
         print(json.dumps(row), file=report)
         began = time.perf_counter()
         found = solve(mdp, job.objective, job.sense, job.options)

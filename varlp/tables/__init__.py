@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..errors import ModelError, unknown
-from .cells import Coded, Table
-from .delimited import HEAD, Delimited
-from .rows import Layout, header_names, tabulate
-from .text import decode, read_bytes
-from .workbook import workbook_table
+from varlp.errors import ModelError, unknown
+from varlp.tables.cells import Coded, Table
+from varlp.tables.compression import is_compressed
+from varlp.tables.delimited import HEAD, Delimited
+from varlp.tables.rows import Layout, header_names, tabulate
+from varlp.tables.text import decode, read_bytes
+from varlp.tables.workbook import SIGNATURE, read_sheets, workbook_table
 
 T = TypeVar("T")
 QUICK_FROM = 1_000_000  # bytes from which pandas' parser repays its import
@@ -32,12 +33,18 @@ def load_table(
         raise unknown("decimal mark", decimal, ".,")
     if not isinstance(source, str | os.PathLike):
         table = _in_memory(source, layout)
-    elif (data := read_bytes(Path(source))).startswith(b"PK\x03\x04"):
-        table = workbook_table(data, layout, sheet)
+    elif (data := read_bytes(Path(source))).startswith(SIGNATURE):
+        table = workbook_table(read_sheets(data), layout, sheet)
     else:
         if len(data) > QUICK_FROM:
             # pandas reads a plain ASCII file in place, much faster than it reads decoded text.
-            plain = encoding is None and data.isascii() and b"\0" not in data and Path(source).is_file()
+            plain = (
+                encoding is None
+                and data.isascii()
+                and b"\0" not in data
+                and Path(source).is_file()
+                and not is_compressed(Path(source))
+            )
             data, encoding = data if plain else decode(data, encoding).encode(), "utf-8"
             with contextlib.suppress(ModelError):  # the careful parser reads more, and knows the line at fault
                 head = Delimited(decode(data[:HEAD].decode(errors="ignore").encode(), encoding), layout)

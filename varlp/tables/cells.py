@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, distinct_keys
-from ..errors import ModelError
+from varlp._util.arrays import Array, distinct_keys
+from varlp.errors import ModelError
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(?:[.,]0+)?")
@@ -84,7 +84,7 @@ class Table:
             for index, cell in enumerate(part.distinct):
                 if is_blank(cell):
                     raise self._error(column, part, index, "the cell is empty; fill it in, or delete the row")
-        cells = _as_labels([cell for part in parts for cell in part.distinct])
+        cells = as_labels([cell for part in parts for cell in part.distinct])
         shared = coded(cells)
         begins = np.cumsum([0] + [len(part.distinct) for part in parts])
         return shared.distinct, [shared.codes[begin + part.codes] for begin, part in zip(begins, parts)]
@@ -95,7 +95,7 @@ class Table:
             return values
         cells = coded(values)
         result = np.empty(len(cells.distinct))
-        mark = self._decimal_mark()
+        mark = self.decimal_mark()
         for index, cell in enumerate(cells.distinct):
             try:
                 result[index] = parse_number(cell, mark)
@@ -111,7 +111,7 @@ class Table:
         filled = [cell for cell in coded(values).distinct[:1000] if not is_blank(cell)]
         return 2 * sum(_is_number(cell, ".") or _is_number(cell, ",") for cell in filled) > len(filled)
 
-    def _decimal_mark(self) -> str | None:
+    def decimal_mark(self) -> str | None:
         """The mark that the table's unambiguous numbers use. None when they use neither, or both."""
         if self.decimal:
             return self.decimal
@@ -125,7 +125,7 @@ class Table:
         return marks.pop() if len(marks) == 1 else None
 
 
-def _as_labels(cells: list[Any]) -> list[Any]:
+def as_labels(cells: list[Any]) -> list[Any]:
     """Integers if every cell is a plainly written one; otherwise text stays text."""
     cells = [
         _ESCAPED.sub("", unicodedata.normalize("NFC", cell.strip())) if isinstance(cell, str) else cell

@@ -6,16 +6,16 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
-from .cells import Coded, Table
-from .rows import HEADER_SEARCH, Layout, NumberedRow, find_header, header_names, tabulate
+from varlp._util.quiet import ignoring
+from varlp._util.types import Frame
+from varlp.errors import ModelError
+from varlp.tables.cells import Coded, Table
+from varlp.tables.rows import HEADER_SEARCH, Layout, NumberedRow, find_header, header_names, tabulate
 
 DELIMITERS = ",;\t| "
 HEAD = 100_000  # characters in which to look for the header and the decimal mark
@@ -69,58 +69,64 @@ class Delimited:
         table.delimiter = self._delimiter
         return table
 
+    def _decimal_mark(self, data: bytes) -> str | None:
+        """None if the head of the file does not tell."""
+        if self._delimiter == ",":
+            return "."
+        marks = set(re.findall(r"\b0([.,])[0-9]", self._text[:HEAD]))
+        if len(marks) > 1 or (not marks and re.search(rb"[.,][0-9]", data)):
+            return None
+        return marks.pop() if marks else "."
+
+    def _by_pandas(self, data: bytes, path: Path | None, decimal: str, as_text: list[int]) -> Frame:
+        import pandas
+
+        # From 3.1 on pandas reads floats exactly without being asked, and warns if it is.
+        is_old = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
+        with ignoring(pandas.errors.DtypeWarning):
+            return pandas.read_csv(
+                path or io.BytesIO(data),
+                compression=None,
+                sep=self._delimiter,
+                header=None,
+                skiprows=self._position + 1,
+                dtype=dict.fromkeys(as_text, "category"),
+                na_filter=False,
+                skipinitialspace=b" " in data,
+                decimal=decimal,
+                **({"float_precision": "round_trip"} if is_old else {}),
+            )
+
+    def _quick_frame(self, data: bytes, path: Path | None, decimal: str, labelled: list[int]) -> Frame | None:
+        """Parsing labels as integers is far quicker, and right if none is written like "007"."""
+        whole = [column for column in labelled if "".join(self._first_row[column : column + 1]).isdigit()]
+        whole = [] if whole and _has_padded_numbers(data, self._delimiter) else whole
+        try:
+            frame = self._by_pandas(data, path, decimal, [column for column in labelled if column not in whole])
+            if frame.shape[1] != len(self._header):
+                return None
+            return (
+                frame
+                if all(frame[column].dtype.kind == "i" for column in whole)
+                else self._by_pandas(data, path, decimal, labelled)
+            )
+        except ValueError:
+            return None
+
     def quick_table(self, data: bytes, path: Path | None, decimal: str | None) -> Table | None:
         """The whole file's UTF-8 `data` through pandas' C parser; None if it needs the careful one.
 
         `path` is a file that holds the same bytes. The table's line numbers are rough.
         """
-        import pandas
-
-        header = header_names(self._header)
+        header, decimal = header_names(self._header), decimal or self._decimal_mark(data)
         labelled = [column for column in range(len(header)) if self._layout.is_label(header, column)]
-        if decimal is None and self._delimiter != ",":
-            marks = set(re.findall(r"\b0([.,])[0-9]", self._text[:HEAD]))
-            if len(marks) > 1 or (not marks and re.search(rb"[.,][0-9]", data)):
-                return None
-            decimal = marks.pop() if marks else None
-        decimal = decimal or "."
-        # From 3.1 on pandas reads floats exactly without being asked, and warns if it is.
-        exactly = (
-            {"float_precision": "round_trip"} if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1) else {}
-        )
-
-        def parsed(as_text: list[int]) -> Any:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return pandas.read_csv(
-                    path or io.BytesIO(data),
-                    compression=None,
-                    sep=self._delimiter,
-                    header=None,
-                    skiprows=self._position + 1,
-                    dtype=dict.fromkeys(as_text, "category"),
-                    na_filter=False,
-                    skipinitialspace=b" " in data,
-                    decimal=decimal,
-                    **exactly,
-                )
-
-        # Parsing labels as integers is far quicker, and right if none is written like "007".
-        whole = [column for column in labelled if "".join(self._first_row[column : column + 1]).isdigit()]
-        whole = [] if whole and _has_padded_numbers(data, self._delimiter) else whole
-        try:
-            frame = parsed([column for column in labelled if column not in whole])
-            if frame.shape[1] != len(header):
-                return None
-            if any(frame[column].dtype.kind != "i" for column in whole):
-                frame, whole = parsed(labelled), []
-        except ValueError:
+        if decimal is None or (frame := self._quick_frame(data, path, decimal, labelled)) is None:
             return None
-        columns: list[Any] = []
-        for column, series in frame.items():
-            if column in labelled and column not in whole:
-                columns.append(Coded(series.cat.categories.tolist(), series.cat.codes.to_numpy().astype(int)))
-            else:
-                columns.append(series.to_numpy() if series.dtype.kind in "iuf" else series.tolist())
         lines = range(self._header_line + 1, self._header_line + 1 + len(frame))
-        return Table(header, columns, lines, "line", decimal, self._delimiter)
+        return Table(header, [_column(series) for _, series in frame.items()], lines, "line", decimal, self._delimiter)
+
+
+def _column(series: Frame) -> object:
+    if series.dtype.name == "category":
+        return Coded(series.cat.categories.tolist(), series.cat.codes.to_numpy().astype(int))
+    return series.to_numpy() if series.dtype.kind in "iuf" else series.tolist()

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
-from ..errors import ModelError
-from .cells import Table, is_blank
+from varlp.errors import ModelError
+from varlp.tables.cells import Table, is_blank
 
 HEADER_SEARCH = 50  # rows of title and notes that may stand above the header
 

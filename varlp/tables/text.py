@@ -5,8 +5,9 @@ from __future__ import annotations
 import codecs
 from pathlib import Path
 
-from ..errors import ModelError, warn
-from ..limits import check_memory
+from varlp._util.limits import check_memory
+from varlp.errors import ModelError, warn
+from varlp.tables.compression import BYTES_PER_BYTE, expanded
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,8 +20,8 @@ _MARKS = [
 
 def read_bytes(path: Path) -> bytes:
     try:
-        check_memory(6.0 * path.stat().st_size, f"reading {path}", "use a smaller file")
-        return path.read_bytes()
+        check_memory(BYTES_PER_BYTE * path.stat().st_size, f"reading {path}", "use a smaller file")
+        return expanded(path.read_bytes(), path)
     except OSError as error:
         raise ModelError(f"cannot read {path}: {error.strerror}; check the path") from None
 

@@ -1,0 +1,1 @@
+"""Groundwork that knows nothing of MDPs or LPs."""

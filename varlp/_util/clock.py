@@ -1,0 +1,135 @@
+"""Time limits, progress and Ctrl-C for one solve. Long loops call `tick`."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NoReturn, TypeVar
+
+from varlp._util.progress import Meter, Progress
+from varlp.errors import LimitError, ModelError
+
+T = TypeVar("T")
+POLL_SECONDS = 0.05
+CANCEL_SECONDS = 5.0  # how long a cancelled solver gets to stop before it is left to end by itself
+
+
+class Clock:
+    """`work` counts operations on augmented states: a measure of effort that is the same on every machine."""
+
+    def __init__(self, time_limit: float | None = None, progress: Progress = False) -> None:
+        self.time_limit = math.inf if time_limit is None else time_limit
+        self.started = time.perf_counter()
+        self.bounds = (-math.inf, math.inf)
+        self.narrowing = (True, True)  # which of the two bounds the current search speaks for
+        self.meter = Meter(progress)
+        self.work = 0.0
+        self.interpreted_steps = 0.0
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def remaining(self) -> float:
+        return self.time_limit - self.elapsed()
+
+    def narrow(self, low: float, high: float) -> None:
+        self.bounds = (
+            max(self.bounds[0], float(low)) if self.narrowing[0] else self.bounds[0],
+            min(self.bounds[1], float(high)) if self.narrowing[1] else self.bounds[1],
+        )
+
+    def expire(self) -> NoReturn:
+        low, high = self.bounds
+        raise LimitError(
+            f"the time limit of {self.time_limit:g} s ran out with the optimum in [{low:.10g}, {high:.10g}]; "
+            "raise time_limit, or make the problem smaller",
+            self.bounds,
+        )
+
+    def tick(self, doing: str) -> None:
+        elapsed = self.elapsed()
+        if elapsed > self.time_limit:
+            self.expire()
+        if doing and self.meter.is_due(elapsed):
+            low, high = self.bounds
+            known = f", optimum in [{low:.6g}, {high:.6g}]" if (low, high) != (-math.inf, math.inf) else ""
+            self.meter.show(f"{elapsed:.0f} s{known}: {doing}", elapsed)
+
+
+_current: ContextVar[Clock | None] = ContextVar("clock", default=None)
+
+
+def current() -> Clock:
+    return _current.get() or Clock()
+
+
+def tick(doing: str = "") -> None:
+    if clock := _current.get():
+        clock.tick(doing)
+
+
+@contextmanager
+def running(time_limit: float | None, progress: Progress) -> Iterator[Clock]:
+    if time_limit is not None and not (isinstance(time_limit, int | float) and time_limit >= 0):
+        raise ModelError(f"time_limit is {time_limit!r}; give a number of seconds, or None")
+    clock = Clock(time_limit, progress)
+    token = _current.set(clock)
+    try:
+        yield clock
+    finally:
+        clock.meter.close()
+        _current.reset(token)
+
+
+@contextmanager
+def ensured() -> Iterator[Clock]:
+    """The running clock, or one without a limit for work outside a solve."""
+    if clock := _current.get():
+        yield clock
+    else:
+        with running(None, None) as clock:
+            yield clock
+
+
+@contextmanager
+def narrowing(low: bool, high: bool) -> Iterator[None]:
+    """Let a search on a rounded or auxiliary problem move only the bounds that it proves."""
+    clock = current()
+    before = clock.narrowing
+    clock.narrowing = (low and before[0], high and before[1])
+    try:
+        yield
+    finally:
+        clock.narrowing = before
+
+
+def interruptible(work: Callable[[], T], doing: str, cancel: Callable[[], object] | None = None) -> T:
+    """Run native code in a thread, so that the time limit, progress and Ctrl-C stay alive.
+
+    The thread is no daemon: one that still ran at exit would abort the process, so Python waits for it.
+    """
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=run, daemon=False)
+    thread.start()
+    try:
+        while not wait([outcome], POLL_SECONDS).done:
+            tick(doing)
+    except BaseException:
+        if cancel is not None:
+            cancel()
+            thread.join(CANCEL_SECONDS)
+        raise
+    thread.join()
+    return outcome.result()

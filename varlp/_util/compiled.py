@@ -1,0 +1,132 @@
+"""Loops that Python interprets while the work is small, and Numba compiles once it is not.
+
+A *kernel* is written once, in the subset of Python that Numba takes. Its innermost loops are *vector* functions, which
+have a NumPy body for the interpreter and a scalar loop for the compiler. Both do the same arithmetic in the same order,
+so the choice never changes an answer. VARLP_COMPILE=always or never overrides it.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
+from typing import Any, Generic, ParamSpec, Self, TypeVar
+
+from varlp._util import clock
+from varlp.errors import require
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., object])
+
+INTERPRETED_STEPS = 600_000  # of about a microsecond each, in one solve: as long as it takes to load Numba
+THREADED_WORK = 400_000  # operations from which a second thread repays its start
+
+_unregistered: list[tuple[Callable[..., object], Callable[..., object]]] = []
+_lock = threading.RLock()
+
+
+def vector(loop: Callable[..., object]) -> Callable[[F], F]:
+    """Compiled kernels call `loop` in place of the decorated function."""
+
+    def remember(function: F) -> F:
+        _unregistered.append((function, loop))
+        return function
+
+    return remember
+
+
+def helper(function: F) -> F:
+    """Let compiled kernels call this function."""
+    return vector(function)(function)
+
+
+def _numba() -> ModuleType:
+    numba, extending = require("numba"), require("numba.extending")
+    while _unregistered:
+        function, loop = _unregistered.pop()
+        choose = functools.wraps(loop)(lambda *_, loop=loop: loop)
+        extending.overload(function, strict=False, jit_options={"_nrt": True, "forceinline": True})(choose)
+    return numba
+
+
+class Kernel(Generic[P, R]):
+    def __init__(self, function: Callable[P, R]) -> None:
+        self.interpreted = function
+        self._dispatcher: Any = None  # Numba is untyped
+
+    def for_steps(self, steps: float, ahead: float = 0.0) -> Callable[P, R]:
+        """The version to call for work of about this many interpreted microseconds, with more `ahead`."""
+        mode = os.environ.get("VARLP_COMPILE")
+        if mode == "never":
+            return self.interpreted
+        if self._dispatcher is not None:
+            return self._dispatcher
+        running = clock.current()
+        running.interpreted_steps += steps
+        if mode != "always" and running.interpreted_steps + ahead <= INTERPRETED_STEPS:
+            return self.interpreted
+        running.interpreted_steps = math.inf
+        return self._load
+
+    def _load(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        with _lock:
+            if self._dispatcher is None:
+                self._dispatcher = self._compile(args)
+        return self._dispatcher(*args)
+
+    def _compile(self, args: tuple[object, ...]) -> Callable[P, R]:
+        """Time spent compiling is not held against a time limit, since it cannot be cut short."""
+        numba, running, began = _numba(), clock.current(), time.perf_counter()
+        events = require("numba.core.event")
+        try:
+            dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy")(self.interpreted)
+            when = "once, for this installation"
+        except RuntimeError:  # no folder can hold the cache
+            dispatcher = numba.njit(nogil=True, error_model="numpy")(self.interpreted)
+            when = "in every process, until NUMBA_CACHE_DIR names a writable folder"
+        line = f"compiling the loop {self.interpreted.__name__!r}; this takes some seconds {when}"
+
+        class Announcer(events.Listener):  # type: ignore[name-defined]
+            def on_start(self, event: Any) -> None:
+                if event.data["dispatcher"] is dispatcher:
+                    running.meter.announce(line)
+
+            def on_end(self, event: Any) -> None:
+                if event.data["dispatcher"] is dispatcher:
+                    running.started += time.perf_counter() - began
+
+        with events.install_listener("numba:compile", Announcer()):
+            dispatcher.compile(tuple(map(numba.typeof, args)))
+        return dispatcher
+
+    def is_loaded(self, version: Callable[P, R]) -> bool:
+        return version is self._dispatcher
+
+
+class Workers:
+    """A second thread for one pass, started when a stage is large enough to share."""
+
+    def __init__(self) -> None:
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+
+    def run(self, kernel: Kernel[..., R], steps: float, work: float, *args: object) -> list[R]:
+        """kernel(*args, part, parts) for each part. The kernel does every `parts`-th row, from row `part`."""
+        version = kernel.for_steps(steps)
+        if work < THREADED_WORK or not kernel.is_loaded(version) or os.cpu_count() == 1:
+            return [version(*args, 0, 1)]
+        self._pool = self._pool or ThreadPoolExecutor(1)
+        second = self._pool.submit(version, *args, 1, 2)
+        return [version(*args, 0, 2), second.result()]

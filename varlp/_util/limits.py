@@ -1,0 +1,45 @@
+"""Size limits, checked before anything large is allocated."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+
+from varlp.errors import LimitError, ModelError
+
+MAX_STATES = 100_000_000
+MAX_HORIZON = 100_000
+TIGHT_STAGES = 500  # up to here, the totals that can be reached are bounded state by state
+MAX_MILP_PAIRS = 2_000
+LP_BYTES_PER_ENTRY = 200  # our matrix, the solver's copies and its factors
+
+
+def memory_budget() -> float:
+    """Bytes that one step may allocate: VARLP_MEMORY_GB, or half of what the machine or container has."""
+    if given := os.environ.get("VARLP_MEMORY_GB"):
+        try:
+            return float(given) * 1e9
+        except ValueError:
+            raise ModelError(f"VARLP_MEMORY_GB is {given!r}; set it to a number of gigabytes") from None
+    return _machine_memory() / 2
+
+
+@functools.cache
+def _machine_memory() -> float:
+    import psutil
+
+    total = psutil.virtual_memory().total
+    with contextlib.suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse an allocation of `needed` bytes that passes the budget."""
+    if needed > 1e6 and needed > (budget := memory_budget()):
+        raise LimitError(
+            f"{what} needs about {needed / 1e9:,.3g} GB, and the limit is {budget / 1e9:.3g} GB; "
+            f"{remedy}, or raise the limit with VARLP_MEMORY_GB"
+        )

@@ -1,0 +1,118 @@
+"""In-place arithmetic on slices, for kernels. Each function's scalar loop stands above it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from varlp._util.arrays import Array
+from varlp._util.compiled import helper, vector
+from varlp.tolerances import EPSILON
+
+ULPS = 4 * EPSILON
+
+
+def _add_scaled(out: Array, source: Array, weight: float) -> None:
+    for i in range(len(out)):
+        out[i] += weight * source[i]
+
+
+@vector(_add_scaled)
+def add_scaled(out: Array, source: Array, weight: float) -> None:
+    out += weight * source
+
+
+def _add_line(out: Array, first: float, slope: float) -> None:
+    if slope == 0:
+        for i in range(len(out)):
+            out[i] += first
+    else:
+        for i in range(len(out)):
+            out[i] += first + slope * i
+
+
+@vector(_add_line)
+def add_line(out: Array, first: float, slope: float) -> None:
+    out += first if slope == 0 else first + slope * np.arange(len(out))
+
+
+def _fill(out: Array, value: float) -> None:
+    for i in range(len(out)):
+        out[i] = value
+
+
+@vector(_fill)
+def fill(out: Array, value: float) -> None:
+    out[:] = value
+
+
+def _keep_least(out: Array, other: Array) -> None:
+    for i in range(len(out)):
+        out[i] = other[i] if other[i] < out[i] else out[i]
+
+
+@vector(_keep_least)
+def keep_least(out: Array, other: Array) -> None:
+    np.minimum(out, other, out=out)
+
+
+def _keep_off_zero(out: Array, floor: float) -> None:
+    for i in range(len(out)):
+        out[i] += floor if out[i] > 0 else -floor if out[i] < 0 else 0.0
+
+
+@vector(_keep_off_zero)
+def keep_off_zero(out: Array, floor: float) -> None:
+    """Move what is not 0 away from it, so that no possible event underflows."""
+    out += floor * np.sign(out)
+
+
+def _straight_length(values: Array, slope: float, tolerance: float) -> int:
+    for i in range(1, len(values)):
+        line = values[0] + slope * i
+        if values[i] > line + tolerance or values[i] < line - tolerance:
+            return i
+    return len(values)
+
+
+@vector(_straight_length)
+def straight_length(values: Array, slope: float, tolerance: float) -> int:
+    """How many leading values lie within `tolerance` of the line through the first."""
+    line = values[0] if slope == 0 else values[0] + slope * np.arange(len(values))
+    off = (values > line + tolerance) | (values < line - tolerance)
+    return int(off.argmax()) or len(values)
+
+
+@helper
+def trimmed(values: Array, left: float, right: float, tolerance: float) -> tuple[int, int]:
+    """The part to keep, if the rest is read as lines of slope `left` and `right`. That errs by 2 * tolerance."""
+    first, last = abs(values[0]), abs(values[-1])
+    begin = straight_length(values, left, tolerance + (ULPS * first if first < np.inf else 0.0)) - 1
+    flat = straight_length(values[begin:][::-1], -right, tolerance + (ULPS * last if last < np.inf else 0.0))
+    return begin, len(values) + 1 - flat
+
+
+def _total(values: Array) -> float:
+    result = 0.0
+    for i in range(len(values)):
+        result += values[i]
+    return result
+
+
+@vector(_total)
+def total(values: Array) -> float:
+    return float(values.cumsum()[-1]) if len(values) else 0.0
+
+
+def _negligible_length(masses: Array, tolerance: float) -> int:
+    so_far = 0.0
+    for i in range(len(masses)):
+        so_far += masses[i]
+        if so_far > tolerance:
+            return i
+    return len(masses)
+
+
+@vector(_negligible_length)
+def negligible_length(masses: Array, tolerance: float) -> int:
+    """How many leading masses add up to `tolerance` at most."""
+    return int(masses.cumsum().searchsorted(tolerance, side="right"))

@@ -1,0 +1,125 @@
+"""The keywords that the solving calls share: their types, defaults and documentation."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import ParamSpec, TypedDict, TypeVar
+
+from varlp._util.keywords import suggesting_keywords
+from varlp._util.progress import Progress
+from varlp._util.types import UserInput
+from varlp.measures import Constraint, Measure
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Constraints = Mapping[str, Constraint] | Iterable[Constraint] | Constraint | None
+
+
+class Options(TypedDict, total=False):
+    horizon: int | None
+    discount: float | None
+    until: UserInput
+    start: UserInput
+    terminal_reward: UserInput
+    subject_to: Constraints
+    then: Measure | None
+    deterministic: bool
+    gap: float | None
+    resolution: float | None
+    confidence: float | None
+    seed: int
+    executor: Executor | None
+    backend: str
+    search: str
+    initial_policy: UserInput
+    solver_options: Mapping[str, object] | None
+    hook: Callable[[UserInput], UserInput] | None
+    time_limit: float | None
+    progress: Progress
+
+
+DEFAULTS: dict[str, object] = {"deterministic": False, "seed": 0, "backend": "highs", "search": "improve"}
+RESAMPLING = ("confidence", "seed", "executor")
+
+_DOCUMENTED = """
+horizon : int, optional
+    Make X the total over this many steps. With no `horizon`, `discount` or `until`, X is one step's reward in steady
+    state. A model with stages has its own horizon.
+discount : float, optional
+    Make X the discounted total, with or without a horizon. A discount of 1 without a horizon means the total until a
+    state that is absorbing with reward 0.
+until : state, list, predicate or str, optional
+    Make X the total until these states are first entered. Text may name a set in `mdp.state_sets`. A horizon or a
+    discount still applies. Without either, a run that never arrives counts as the worst outcome.
+start : state, dict or array, optional
+    The first state, or its distribution. A total needs one, unless the model has its own.
+terminal_reward : dict, array or function, optional
+    A reward for the state in which the horizon ends, or in which the goal is entered.
+subject_to : constraint, list or dict, optional
+    Such as `Mean("wear") <= 0.2`. A dict gives them names.
+then : Measure, optional
+    A linear measure to optimise, in the same sense, among the optimal policies.
+deterministic : bool, default False
+    Allow no randomising. For steady state and small models.
+gap : float, optional
+    How wide a bracket may be, as in `Solution.gap`. The default aims at 0.002, and at an exact answer where that is
+    cheap; if that would take over about a minute, it stops earlier with a warning.
+resolution : float, optional
+    The step to which rewards are rounded, in place of `gap`.
+confidence : float, optional
+    For a model from `MDP.from_log`: also find `Solution.assured` with about this confidence, by resampling.
+seed : int, default 0
+    Of that resampling.
+executor : concurrent.futures.Executor, optional
+    Where to run that resampling. The default is this thread.
+backend : str, default "highs"
+    "highs", "highs:whole", "highs:decomposition", "highs-plain", "dense" (or "dp"), "quantile", "scipy",
+    "cvxpy:SOLVER" or "pulp:SOLVER".
+search : {"improve", "bisect", "enumerate"}, default "improve"
+    How the target of a VaR search moves.
+initial_policy : policy, optional
+    Where a VaR search starts; "improve" then takes exactly the steps of Xia and Pan.
+solver_options : dict, optional
+    Passed to the LP solver as they are.
+hook : function, optional
+    With a CVXPY or PuLP backend: it gets the model of each inner problem, and may return constraints to add.
+time_limit : float, optional
+    In seconds.
+progress : bool or function, optional
+    Whether to show progress, or a function that takes each line. The default shows it on a terminal or in a notebook.
+"""
+_ENTRIES = {entry.split(" ")[0]: entry for entry in re.split(r"\n(?=\S)", _DOCUMENTED.strip())}
+
+
+def documenting_options(function: Callable[P, R]) -> Callable[P, R]:
+    """Replace the docstring's line "..." by the entries of the shared keywords that it takes and does not describe."""
+    text = inspect.cleandoc(function.__doc__ or "")
+    names = [name for name in inspect.signature(function).parameters if name in _ENTRIES and f"\n{name} :" not in text]
+    function.__doc__ = textwrap.dedent(text).replace(
+        "\n...\n", "".join(f"\n{_ENTRIES[name]}" for name in names) + "\n", 1
+    )
+    return suggesting_keywords(function)
+
+
+def taking_options(*left_out: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Show a function's `**options` as the keywords of `maximize`, but for some."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+        names = [name for name in _ENTRIES if name not in (*left_out, *signature.parameters)]
+        shared = [inspect.Parameter(name, keyword, default=DEFAULTS.get(name)) for name in names]
+
+        @functools.wraps(function)
+        def shown(*args: P.args, **keywords: P.kwargs) -> R:
+            return function(*args, **keywords)
+
+        shown.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+        return documenting_options(shown)
+
+    return decorate

@@ -1,0 +1,75 @@
+"""Which rows of a policy's look-up table runs get to."""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import dataclass
+
+import numpy as np
+
+from varlp._util import clock
+from varlp._util.arrays import Array, ranges
+from varlp.api.following import FollowedPolicy
+from varlp.model import MDP
+from varlp.model.graph import steps_from
+from varlp.results.certificate import Grid
+from varlp.results.policy import HistoryPolicy, Policy, StationaryPolicy
+from varlp.results.rules import Rules
+from varlp.results.solution import Solution
+from varlp.settings.base import Family, TotalFamily
+from varlp.settings.evaluating import Evaluator
+from varlp.settings.steady.chain import chain_of, pairs_of
+from varlp.tolerances import REACHED
+
+SOLVED_ON: weakref.WeakKeyDictionary[Solution, MDP] = (
+    weakref.WeakKeyDictionary()
+)  # so that a plot can tell what is reached
+
+
+@dataclass(frozen=True)
+class Reach:
+    """By row: how often it is used, whether it is `needed`, and the least and most accumulated reward seen there."""
+
+    stage: Array
+    rules: Rules
+    uses: Array
+    needed: Array
+    low: Array
+    high: Array
+
+
+def reach_of(mdp: MDP, solution: Solution) -> list[Reach]:
+    """For each component of the policy."""
+    with clock.ensured():
+        followed = FollowedPolicy(mdp, solution.problem.scope, solution)
+        _, family, policy = followed.for_quantity(None)
+        return [
+            _stationary(family, part) if isinstance(part, StationaryPolicy) else _history(family, part)
+            for _, part in policy.components
+        ]
+
+
+def _stationary(family: Family, policy: StationaryPolicy) -> Reach:
+    mdp, (pairs, weights), zeros = family.mdp, pairs_of(family.mdp, policy), np.zeros(len(policy.rules.state))
+    start = np.ones(mdp.n_states, bool) if family.start is None else family.start > 0
+    needed = np.isfinite(steps_from(chain_of(mdp, pairs, weights), start))[policy.rules.state]
+    uses = family.setting(Grid(), 1).evaluate(policy).usage[pairs] * (1 - family.scope.factor or 1)
+    return Reach(
+        zeros.astype(int), policy.rules, uses, needed & ~family.scope.goal_mask(mdp)[policy.rules.state], zeros, zeros
+    )
+
+
+def _history(family: Family, policy: Policy) -> Reach:
+    assert isinstance(family, TotalFamily) and isinstance(policy, HistoryPolicy)
+    (stage, rules), live = policy.staged_rules(), ~family.scope.goal_mask(family.mdp)
+    uses, low, high = np.zeros(len(stage)), np.full(len(stage), np.inf), np.full(len(stage), -np.inf)
+    for step, masses in enumerate(family.masses(policy, Evaluator(family, 1).usage_grid(policy))):
+        first, last = np.searchsorted(stage, min(step, policy.n_stages) + np.arange(2))
+        state, total, _, mass = masses.cells()
+        state, total, mass = (each[live[state]] for each in (state, total, mass))
+        cell, row = ranges(*rules[first:last].find(state, policy.tally.settled(total)))
+        uses[first:last] += np.bincount(row, mass[cell], last - first)
+        np.minimum.at(low[first:last], row, total[cell])
+        np.maximum.at(high[first:last], row, total[cell])
+    after_cut_off = (stage == policy.n_stages) & (policy.n_stages > 0)
+    return Reach(stage, rules, uses * rules.weight, (uses > REACHED * family.thin) | after_cut_off, low, high)

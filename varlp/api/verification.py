@@ -1,0 +1,80 @@
+"""Checking a solution again, on a model of the user's choice."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from varlp._util import clock
+from varlp.check import Claim, audit
+from varlp.errors import ModelError
+from varlp.model import MDP
+from varlp.model.digest import digest
+from varlp.model.mdp import require_model
+from varlp.problem import Scope
+from varlp.problem.standard_form import StandardForm
+from varlp.results.certificate import Certificate
+from varlp.results.policy import each_component
+from varlp.results.solution import Solution
+from varlp.results.user_policy import as_policy
+
+
+def require_solution(mdp: object, solution: object) -> None:
+    require_model(mdp)
+    if not isinstance(solution, Solution):
+        raise ModelError(
+            f"expected a Solution, not a {type(solution).__name__}; give the model first, and then its solution"
+        )
+
+
+def verify(mdp: MDP, solution: Solution) -> Certificate:
+    """Check a solution against a model from scratch, without searching.
+
+    Besides the policy and the bounds, it rechecks the constraints' values, slacks and prices. Where optimality is a
+    solver's word, the model must be the one that was solved.
+
+    Parameters
+    ----------
+    mdp : MDP
+    solution : Solution
+        As it was returned, or from `load`.
+
+    Returns
+    -------
+    Certificate
+        Its `failures` say what does not hold.
+
+    Raises
+    ------
+    ModelError
+        If the arguments are not a model and a solution.
+
+    Examples
+    --------
+    >>> machine = varlp.examples.maintenance()
+    >>> varlp.verify(machine, varlp.maximize(machine, varlp.ValueAtRisk(0.1))).holds
+    True
+    """
+    require_solution(mdp, solution)
+    problem, evidence = solution.problem, solution.certificate.evidence
+    if solution.value != solution.bounds[problem.sign < 0] or solution.bounds[0] > solution.bounds[1]:
+        return Certificate(("the value is not the cautious end of the bounds",), evidence)
+    states, actions = solution.policy.states, solution.policy.actions
+    if (
+        (states, actions) != (mdp.states, mdp.actions)
+        and set(states) == set(mdp.states)
+        and set(actions) == set(mdp.actions)
+    ):
+        mdp = mdp.reordered(states, actions)  # dual solutions are stored by position
+    try:
+        Scope.checked(mdp, **problem.scope.keywords())
+        form = StandardForm.of(mdp, problem)
+        policy = each_component(solution.policy, lambda part: as_policy(form.mdp, getattr(part, "inner", part)))
+        claim = Claim(policy, solution.value, solution.bounds[problem.sign > 0], evidence, solution.constraints)
+        with clock.ensured():
+            certificate = audit(form.mdp, form.restated(problem), claim)
+    except ModelError as error:
+        return Certificate((f"the solution does not fit the model: {error}",), evidence)
+    if evidence.model is not None and evidence.model != digest(mdp):
+        changed = "that no policy is better was a solver's word about another model; solve this one"
+        return replace(certificate, failures=(*certificate.failures, changed))
+    return certificate

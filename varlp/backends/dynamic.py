@@ -1,0 +1,23 @@
+"""An inner problem without rows, by dynamic programming."""
+
+from __future__ import annotations
+
+from varlp.backends.answer import Answer
+from varlp.backends.base import Task
+from varlp.measures.rows import Proof
+from varlp.settings.base import Cheapest
+
+
+def from_cheapest(task: Task, found: Cheapest) -> Answer:
+    proof = Proof(task.rows.no_proof().multipliers, found.potentials)
+    answer = Answer(task.cost, found.bound, proof, task.effort, lambda: task.setting.evaluate(found.policy))
+    answer.build_policy, answer.estimate, answer.guaranteed = lambda: found.policy, found.estimate, found.guaranteed
+    return answer
+
+
+def by_dynamic_programming(task: Task, name: str = "dp") -> Answer:
+    """It ignores the rows, but not `never`, which the caller has seen can be avoided."""
+    found = task.setting.cheapest(task.cost, task.rows.never)
+    assert found is not None
+    task.effort.method += name
+    return from_cheapest(task, found)

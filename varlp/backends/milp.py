@@ -1,0 +1,114 @@
+"""The best deterministic stationary policy under constraints, by the HiGHS MILP solver.
+
+A binary d(s,a) picks each state's action, and x ≤ d. That is a relaxation: x may weight the policy's closed classes as
+it likes, where the start fixes them. So each solution's policy is evaluated, and cut off if it falls short.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from varlp._util.arrays import Array, segment_argmin
+from varlp._util.limits import MAX_MILP_PAIRS
+from varlp.backends.answer import Answer
+from varlp.backends.base import Task
+from varlp.backends.whole_lp import build
+from varlp.errors import LimitError, SolverError
+from varlp.lp import highs
+from varlp.lp.program import Block, LinearProgram
+from varlp.model.graph import steps_from
+from varlp.results.policy import StationaryPolicy
+from varlp.settings.evaluated import Evaluation
+from varlp.settings.occupancy import pair_block, state_block
+from varlp.settings.steady.balance_lp import SteadyOccupancy
+from varlp.settings.steady.chain import indicator_matrix
+from varlp.settings.steady.long_run import SteadySetting
+from varlp.tolerances import LP_FIRST_ORDER, OPTIMALITY
+
+MOST_CUTS = 300
+
+
+def with_choices(program: LinearProgram, setting: SteadySetting, occupancy: SteadyOccupancy) -> LinearProgram:
+    mdp, width, used = setting.mdp, program.shape[1], len(occupancy.x_pairs)
+    if mdp.n_pairs > MAX_MILP_PAIRS:
+        raise LimitError(
+            f"deterministic=True needs a binary for each of {mdp.n_pairs:,} pairs, "
+            f"and the limit is {MAX_MILP_PAIRS:,}; "
+            "allow a randomised policy, or use a smaller model"
+        )
+    grid = [
+        [program.matrix, None],
+        [sparse.eye_array(used, width), -indicator_matrix(occupancy.x_pairs, mdp.n_pairs)],
+        [None, indicator_matrix(mdp.pair_state, mdp.n_states).T],
+    ]
+    return replace(
+        program,
+        cost=np.append(program.cost, np.zeros(mdp.n_pairs)),
+        matrix=sparse.block_array(grid, format="csc"),
+        relations=np.concatenate((program.relations, ["<="] * used, ["=="] * mdp.n_states)),
+        rhs=np.concatenate((program.rhs, np.zeros(used), np.ones(mdp.n_states))),
+        signs=np.ones(width + mdp.n_pairs, int),
+        row_blocks=(
+            *program.row_blocks,
+            pair_block(mdp, "chosen", occupancy.x_pairs),
+            state_block(mdp, "one_action"),
+        ),
+        column_blocks=(*program.column_blocks, pair_block(mdp, "d", np.arange(mdp.n_pairs))),
+        integer=np.arange(width + mdp.n_pairs) >= width,
+    )
+
+
+def candidates(setting: SteadySetting, occupancy: SteadyOccupancy, x: Array) -> list[Array]:
+    """The chosen pairs as they are, and with the states that x leaves out led to those that it uses."""
+    mdp = setting.mdp
+    choice = segment_argmin(-x[-mdp.n_pairs :], mdp.first_pair, mdp.pair_state)
+    usage, transient = occupancy.split(x[: -mdp.n_pairs], LP_FIRST_ORDER)
+    settled = np.bincount(mdp.pair_state, usage) > 0
+    passing = np.bincount(mdp.pair_state, transient) > 0
+    followed = np.where(passing & ~settled, segment_argmin(-transient, mdp.first_pair, mdp.pair_state), choice)
+    return [choice, setting.network.components.router.lead(followed, settled | passing)]
+
+
+def solve_deterministic(task: Task) -> Answer:
+    setting, cost, rows, method, effort = task.setting, task.cost, task.rows, task.method, task.effort
+    occupancy, program = build(task, compact=False)
+    assert isinstance(setting, SteadySetting) and isinstance(occupancy, SteadyOccupancy)
+    program = with_choices(program, setting, occupancy)
+    mdp, (effort.rows, effort.columns), effort.method = setting.mdp, program.shape, "highs MILP"
+    best: Evaluation | None = None
+    value = math.inf
+    for _ in range(MOST_CUTS):
+        with effort.timing("solver_seconds"):
+            result = highs.solve(program, method.solver_options)
+        if result is None:
+            break
+        effort.iterations += result.iterations
+        choices = candidates(setting, occupancy, result.x)
+        for choice in choices:
+            found = setting.evaluate(StationaryPolicy.of_pairs(mdp, choice))
+            if found.expect(cost) < value and not rows.broken(found) and not setting.depends_on_start(found.policy):
+                best, value = found, found.expect(cost)
+        if value <= result.objective + OPTIMALITY * cost.largest_coefficient:
+            break
+        # Rule out every policy that acts like this one wherever it can get to.
+        reached = choices[0][np.isfinite(steps_from(mdp.transitions.rows(choices[0]), setting.start > 0))]
+        cut = np.zeros((1, program.shape[1]))
+        cut[0, reached - mdp.n_pairs] = 1
+        program = replace(
+            program,
+            matrix=sparse.vstack([program.matrix, sparse.csr_array(cut)], format="csc"),
+            relations=np.append(program.relations, "<="),
+            rhs=np.append(program.rhs, len(reached) - 1),
+            row_blocks=(*program.row_blocks, Block("cut", 1)),
+        )
+    else:
+        raise SolverError(
+            f"deterministic=True cannot be proven here: after {MOST_CUTS} cuts the MILP still spreads its flow over "
+            "closed classes as no deterministic policy does; allow a randomised policy or a mixture"
+        )
+    proof = replace(rows.no_proof(), claimed=value)
+    return Answer(cost, value, proof, effort, None if best is None else lambda: best, has_prices=False)

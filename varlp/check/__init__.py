@@ -1,0 +1,15 @@
+"""The certificate: checking an answer against the model, with none of the solver's code.
+
+Two facts make it. The policy meets the constraints and reaches the value. And multipliers show that no policy passes
+the far end of the bounds: by weak duality every feasible policy costs at least
+
+    min over all policies of (cost + multipliers @ rows) - multipliers @ rhs.
+
+So for each kind of X, the check needs only a policy's cost and a lower bound on the least cost. Each has a module here
+that computes both from the model's outcomes. For totals, both are the same backward recursion, whereas the solver
+evaluates forwards.
+"""
+
+from varlp.check.audit import Claim, audit
+
+__all__ = ["Claim", "audit"]

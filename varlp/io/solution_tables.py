@@ -1,0 +1,33 @@
+"""A solution as the sheets of a workbook."""
+
+from __future__ import annotations
+
+from varlp._util.display import data_frame
+from varlp._util.types import Frame
+from varlp.results.in_words import Wording
+from varlp.results.policy import HistoryPolicy, Policy
+from varlp.results.solution import Solution
+
+
+def deployable_table(policy: Policy) -> Frame:
+    """The look-up table. Where the running total is rounded or is another quantity's, further columns say so."""
+    frame, first = policy.to_frame(), policy.components[0][1]
+    if isinstance(inner := getattr(first, "inner", first), HistoryPolicy) and policy.follows_total:
+        if inner.tally.quantity:
+            frame["accumulated_of"] = inner.tally.quantity
+        if inner.tally.rounds:
+            frame["rounded_to"] = float(inner.tally.step or 0)
+    return frame
+
+
+def summary_sheet(solution: Solution, reward_name: str = "reward", comparison: Frame | None = None) -> Frame:
+    """`comparison` has a row for each policy."""
+    rows = Wording(solution, reward_name).summary()
+    for name, figures in () if comparison is None else comparison.iterrows():
+        rows += [(f"{name}: {measure}", figure) for measure, figure in figures.items()]
+    return data_frame(rows, columns=["item", "summary"])
+
+
+def solution_sheets(solution: Solution) -> dict[str, Frame]:
+    tables = {name: getattr(solution, name).to_frame() for name in ("distribution", "trace")}
+    return {"summary": summary_sheet(solution), "policy": deployable_table(solution.policy), **tables}

@@ -1,0 +1,338 @@
+"""The public ways to build a model. Each hands its input to the module of that name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from varlp._util.types import Foreign, UserInput
+from varlp.errors import ModelError
+from varlp.model import from_arrays, from_function, from_labelled, from_storm, from_table
+from varlp.model.parts import Label, Parts
+from varlp.model.reward_table import with_rewards
+from varlp.tables import load_table
+from varlp.tables.cells import Table
+
+if TYPE_CHECKING:
+    from varlp.model.mdp import MDP
+
+
+class Constructors:
+    @classmethod
+    def _of(cls, parts: Parts, stages: Sequence[MDP] = ()) -> MDP:
+        return cls(parts, stages)  # type: ignore[call-arg,return-value]
+
+    @classmethod
+    def from_arrays(
+        cls,
+        P: UserInput,
+        R: UserInput,
+        axes: str | None = None,
+        *,
+        states: Sequence[Label] | None = None,
+        actions: Sequence[Label] | None = None,
+        quantities: Mapping[str, UserInput] | None = None,
+        allowed: UserInput = None,
+    ) -> MDP:
+        """Build a model from arrays, or from a labelled matrix for each action.
+
+        Parameters
+        ----------
+        P : array, sparse matrix, list or dict
+            Three axes; or one sparse matrix with a row for each (state, action); or a matrix for each action, in a
+            list or by name. A dense array is used in place, so do not change it afterwards.
+        R : array, DataFrame, Series, list or dict
+            By state and action, by state, or by transition in any layout. A reward of -inf, or an empty cell of a
+            DataFrame, forbids the action. DataFrames, Series and dicts are matched by their labels.
+        axes : {"sas", "ass", "ssa"}, optional
+            P[s, a, s'], P[a, s, s'] or P[s, s', a]. The default is the first that fits, with a warning if another does.
+        states, actions : list, optional
+            Labels. The default is those of P and R, or else 0, 1, 2, ...
+        quantities : dict, optional
+            By name, each in any form that R takes.
+        allowed : array, optional
+            False forbids a (state, action).
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError
+            If shapes or labels do not match, or probabilities do not sum to 1.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_arrays([[[0.5, 0.5]], [[1, 0]]], [[3], [-1]]).outcomes(1, 0)
+        [(0, 1.0, -1.0)]
+        """
+        return cls._of(from_labelled.from_labelled(P, R, axes, states, actions, quantities or {}, allowed))
+
+    @classmethod
+    def from_pairs(
+        cls,
+        P: UserInput,
+        R: UserInput,
+        pair_states: UserInput,
+        pair_actions: UserInput,
+        *,
+        states: Sequence[Label] | None = None,
+        actions: Sequence[Label] | None = None,
+        quantities: Mapping[str, UserInput] | None = None,
+    ) -> MDP:
+        """Build a model from a list of pairs in any order, which is QuantEcon's state-action form.
+
+        Parameters
+        ----------
+        P : array or sparse matrix
+            A row for each pair, and a column for each state.
+        R, pair_states, pair_actions : array
+            Each pair's reward, and the indices of its state and action.
+        states, actions : list, optional
+            Labels.
+        quantities : dict, optional
+            By name, a value for each pair.
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError
+            If lengths do not match, or probabilities do not sum to 1.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_pairs([[0, 1], [1, 0], [0, 1]], [1, 2, 3], [0, 1, 1], [0, 0, 1]).actions_in(1)
+        (0, 1)
+        """
+        return cls._of(from_arrays.from_pairs(P, R, pair_states, pair_actions, states, actions, quantities or {}))
+
+    @classmethod
+    def from_table(
+        cls,
+        table: UserInput,
+        *,
+        columns: Mapping[str, str] | None = None,
+        absorbing: bool = False,
+        outcome: UserInput = None,
+        sheet: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        rewards: UserInput = None,
+    ) -> MDP:
+        """Build a model from one row for each outcome. Further columns of numbers become quantities.
+
+        Parameters
+        ----------
+        table : DataFrame, dict of columns, list of rows or path
+        columns : dict, optional
+            Your header for the roles state, action, next_state, probability, reward (or cost) and stage.
+        absorbing : bool, default False
+            Let a state without rows stay where it is, with reward 0.
+        outcome : optional
+            Which of the models that an idoutcome column stacks.
+        sheet, encoding, decimal : str, optional
+            A workbook's sheet, a text's encoding, and the decimal mark.
+        rewards : table, optional
+            The rewards, if they are kept apart: with the columns state and reward, and perhaps action and next_state.
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError
+            With the row at fault.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_table([("on", "run", "off", 1, 5), ("off", "fix", "on", 1, -2)]).outcomes("on", "run")
+        [('off', 1.0, 5.0)]
+        """
+        layout = from_table.Layout(columns, from_table.TRANSITION_ROLES)
+
+        def build(rows: Table) -> tuple[list[Parts], bool]:
+            rows = rows if rewards is None else with_rewards(rows, layout, rewards, encoding, decimal)
+            return from_table.transitions(rows, layout, absorbing, outcome)
+
+        own = layout if rewards is None else layout.relaxed(*layout.default_header[:-1])
+        stages, staged = load_table(table, own, build, sheet, encoding, decimal)
+        return cls.from_stages([cls._of(parts) for parts in stages]) if staged else cls._of(stages[0])
+
+    @classmethod
+    def from_log(
+        cls,
+        table: UserInput,
+        *,
+        columns: Mapping[str, str] | None = None,
+        absorbing: bool = False,
+        min_count: int = 10,
+        sheet: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> MDP:
+        """Estimate a model from observed transitions, by relative frequency. Solve it with `confidence=`.
+
+        Parameters
+        ----------
+        table : DataFrame, dict of columns, list of rows or path
+            With the columns state, action, next_state and reward, and perhaps count.
+        columns, absorbing, sheet, encoding, decimal : optional
+            As in `from_table`.
+        min_count : int, default 10
+            Pairs seen less often get a warning.
+
+        Returns
+        -------
+        MDP
+            Its quantity "observations" holds each pair's count.
+
+        Raises
+        ------
+        ModelError
+            With the row at fault.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_log([("s", "go", "s", 1)] * 15 + [("s", "go", "s", 9)] * 5).outcomes("s", "go")
+        [('s', 0.75, 1.0), ('s', 0.25, 9.0)]
+        """
+        layout = from_table.Layout(columns, from_table.LOG_ROLES)
+        return cls._of(
+            load_table(
+                table, layout, lambda rows: from_table.log(rows, layout, absorbing, min_count), sheet, encoding, decimal
+            )
+        )
+
+    @classmethod
+    def from_function(
+        cls,
+        function: Callable[[UserInput], Mapping[UserInput, Iterable[UserInput]]],
+        states: Iterable[Label],
+        *,
+        absorbing: bool = False,
+        max_states: int = 2_000_000,
+    ) -> MDP:
+        """Build a model by exploring a function.
+
+        Parameters
+        ----------
+        function : function
+            Of a state. It returns {action: [(next_state, probability, reward), ...]}. A fourth item in an outcome is a
+            dict of further quantities.
+        states : list
+            Where to begin. States that are reached from these are added.
+        absorbing : bool, default False
+            Let a state without actions stay where it is, with reward 0.
+        max_states : int, default 2000000
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError, LimitError
+            If an outcome is wrong, or there are more than `max_states`.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_function(lambda n: {"next": [((n + 1) % 3, 1, n)]}, [0]).states
+        (0, 1, 2)
+        """
+        return cls._of(from_function.from_function(function, states, absorbing, max_states))
+
+    @classmethod
+    def from_gymnasium(cls, env: Foreign) -> MDP:
+        """Take the transition table of a Gymnasium environment. `discount=1` then gives an episode's total.
+
+        Parameters
+        ----------
+        env : gymnasium.Env
+            A tabular one.
+
+        Returns
+        -------
+        MDP
+            An outcome that ends the episode leads to the state "terminated".
+
+        Raises
+        ------
+        ModelError
+            If the environment has no table.
+
+        Examples
+        --------
+        >>> import gymnasium
+        >>> varlp.MDP.from_gymnasium(gymnasium.make("FrozenLake-v1")).n_states
+        17
+        """
+        return cls._of(from_function.from_gymnasium(env))
+
+    @classmethod
+    def from_storm(cls, model: Foreign, reward: str | None = None) -> MDP:
+        """Take a model that stormpy has built, from a PRISM or JANI program for instance.
+
+        Parameters
+        ----------
+        model : stormpy.SparseMdp or stormpy.SparseDtmc
+        reward : str, optional
+            Which reward model is the reward. The others become quantities.
+
+        Returns
+        -------
+        MDP
+            Labels become `state_sets`. Choice labels and state valuations are kept, if the model was built with them.
+
+        Raises
+        ------
+        ModelError
+            If the model is of another type, or has no such reward model.
+
+        Examples
+        --------
+        >>> import stormpy
+        >>> varlp.write(varlp.examples.maintenance(), "machine.drn")
+        >>> varlp.MDP.from_storm(stormpy.build_model_from_drn("machine.drn")).quantities
+        ('labour',)
+        """
+        return cls._of(from_storm.from_storm(model, reward))
+
+    @classmethod
+    def from_stages(cls, stages: Sequence[MDP]) -> MDP:
+        """Build a model that changes with the stage. Its horizon is the number of stages.
+
+        Parameters
+        ----------
+        stages : list of MDP
+            The rewards, transitions and action sets of each stage.
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError
+            If their states or quantities differ.
+
+        Examples
+        --------
+        >>> days = [varlp.MDP.from_table([("s", "sell", "s", 1, price)]) for price in (3, 4)]
+        >>> varlp.maximize(varlp.MDP.from_stages(days), varlp.Mean()).value
+        7.0
+        """
+        stages = list(stages)
+        if not stages or not all(isinstance(stage, Constructors) and not stage.stages for stage in stages):
+            raise ModelError("from_stages takes a list of at least one MDP, each without stages of its own")
+        head = stages[0]
+        actions = tuple(dict.fromkeys(action for stage in stages for action in stage.actions))
+        for number, stage in enumerate(stages):
+            if set(stage.states) != set(head.states) or set(stage.quantities) != set(head.quantities):
+                raise ModelError(f"stage {number} has other states or quantities than stage 0; give all the same")
+        aligned = {id(stage): stage.reordered(head.states, actions) for stage in stages}
+        return cls._of(aligned[id(head)].parts, [aligned[id(stage)] for stage in stages])

@@ -1,0 +1,134 @@
+"""What X is."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from varlp._util.arrays import Array
+from varlp._util.types import UserInput
+from varlp.errors import ModelError, listing
+from varlp.model import MDP, Label
+from varlp.model.mdp import labels_at, require_model
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """`start` is None only in steady state. `until` holds the goal's states, and is empty if there is no goal."""
+
+    horizon: int | None = None
+    discount: float | None = None
+    start: dict[Label, float] | None = None
+    terminal_reward: dict[Label, float] = field(default_factory=dict)
+    until: tuple[Label, ...] = ()
+
+    @classmethod
+    def checked(
+        cls,
+        mdp: MDP,
+        horizon: UserInput = None,
+        discount: UserInput = None,
+        start: UserInput = None,
+        terminal_reward: UserInput = None,
+        until: UserInput = None,
+    ) -> Scope:
+        require_model(mdp)
+        horizon = _checked_horizon(mdp, horizon)
+        if discount is not None and not (isinstance(discount, numbers.Real) and 0 <= float(discount) <= 1):
+            raise ModelError(f"discount is {discount!r}; give a factor from 0 to 1, such as 0.9")
+        endless = horizon is None and discount == 1
+        goal = _checked_goal(mdp, until, endless)
+        if terminal_reward is not None and horizon is None and not goal:
+            raise ModelError("a terminal reward needs a horizon or until=; give one, or leave terminal_reward out")
+        start = mdp.start if start is None else start
+        if start is None and (horizon is not None or discount is not None or goal):
+            if mdp.n_states > 1:
+                raise ModelError(f"a total depends on the start; pass start= (--start), for example {mdp.states[0]!r}")
+            start = mdp.states[0]
+        terminal = (
+            {} if terminal_reward is None else _by_label(mdp, mdp.state_vector(terminal_reward, "terminal_reward"))
+        )
+        first = None if start is None else _by_label(mdp, mdp.start_vector(start))
+        return cls(horizon, None if discount is None or endless else float(discount), first, terminal, goal)
+
+    def keywords(self) -> dict[str, UserInput]:
+        """The arguments that give this scope."""
+        return vars(self) | {"terminal_reward": self.terminal_reward or None, "until": list(self.until) or None}
+
+    @property
+    def kind(self) -> str:
+        if self.horizon is not None or self.discount is not None:
+            return "horizon"
+        return "goal" if self.until else "steady"
+
+    def choose(self, by_kind: Mapping[str, T]) -> T:
+        """What serves this scope, of one thing for each kind."""
+        return by_kind[self.kind]
+
+    @property
+    def steady(self) -> bool:
+        return self.kind == "steady"
+
+    @property
+    def factor(self) -> float:
+        return 1.0 if self.discount is None else self.discount
+
+    def goal_mask(self, mdp: MDP) -> Array:
+        return mdp.state_mask(list(self.until), "until")
+
+    def describe(self, quantity: str = "") -> str:
+        if self.steady:
+            what = f"one step's {quantity or 'reward'} in steady state"
+        else:
+            what = f"the total {quantity}".strip()
+        what += f" over {self.horizon:,} step{'s' * (self.horizon > 1)}" if self.horizon else ""
+        what += f" discounted by {self.discount:g}" if self.discount is not None else ""
+        if self.start is not None:
+            what += (
+                f" from state {next(iter(self.start))!r}"
+                if len(self.start) == 1
+                else f" from {len(self.start)} start states"
+            )
+        if self.until:
+            what += f" until {listing(self.until) if len(self.until) <= 3 else f'one of {len(self.until):,} states'}"
+        return what
+
+    def __str__(self) -> str:
+        return self.describe()
+
+
+def _checked_horizon(mdp: MDP, horizon: UserInput) -> int | None:
+    if horizon is None:
+        return len(mdp.stages) or None
+    whole = isinstance(horizon, numbers.Real) and 1 <= float(horizon) < math.inf and not horizon % 1
+    if isinstance(horizon, bool) or not whole:
+        raise ModelError(f"horizon is {horizon!r}; give a whole number of steps from 1, or None for no horizon")
+    if mdp.stages and horizon > len(mdp.stages):
+        raise ModelError(f"the horizon is {horizon}, but the model has {len(mdp.stages)} stages; shorten it")
+    return int(horizon)
+
+
+def _checked_goal(mdp: MDP, until: UserInput, endless: bool) -> tuple[Label, ...]:
+    if until is None and not endless:
+        return ()
+    mask = mdp.absorbing if until is None else mdp.state_mask(until, "until")
+    if until is None and not mask.any():
+        raise ModelError(
+            "a discount of 1 without a horizon has no finite total, since no state is absorbing with reward 0; "
+            "name the goal with until= (--until), or give a horizon or a factor below 1"
+        )
+    if not mask.any():
+        raise ModelError("until selects no state; give a state, a list of them, or a predicate that some state meets")
+    return tuple(labels_at(mdp.states, np.flatnonzero(mask)))
+
+
+def _by_label(mdp: MDP, vector: Array) -> dict[Label, float]:
+    used = np.flatnonzero(vector)
+    return dict(zip(labels_at(mdp.states, used), vector[used].tolist()))

@@ -1,0 +1,1 @@
+"""What a solve returns. Nothing here solves."""

@@ -1,0 +1,71 @@
+"""A policy's rules in whole steps, as the loops over (state, cell) read them."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from varlp._util.arrays import Array
+from varlp.model import MDP
+from varlp.results.policy import HistoryPolicy, Policy, StationaryPolicy
+from varlp.results.rules import Rules, Tally
+
+ENDLESS = 2**60
+
+
+class CellRules(NamedTuple):
+    """State s has the rules first[s] to first[s + 1]. Each takes `pair` with `weight` in the cells `begin` to `end` - 1.
+
+    The pair is -1 where the model does not allow the action.
+    """
+
+    first: Array
+    begin: Array
+    end: Array
+    pair: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, mdp: MDP, rules: Rules, step: Fraction, tally: Tally) -> CellRules:
+        """`tally` is the policy's own."""
+
+        def cells(edges: Array) -> Array:
+            if tally.step == step:
+                steps = np.rint(edges / float(step))
+            else:
+                steps = np.ceil(tally.table_edges(edges) / float(step))
+            return np.clip(steps, -ENDLESS, ENDLESS).astype(np.int64)
+
+        first = np.searchsorted(rules.state, np.arange(mdp.n_states + 1))
+        pair = mdp.find_pairs(rules.state, rules.action)
+        return cls(first, cells(rules.lower), cells(rules.upper), pair, np.array(rules.weight, float))
+
+
+class RulesByStage:
+    """The `CellRules` of a stationary or history policy. A model without stages has them converted all at once."""
+
+    def __init__(self, mdp: MDP, policy: Policy, step: Fraction) -> None:
+        assert isinstance(policy, StationaryPolicy | HistoryPolicy)
+        self._mdp, self._policy, self._step = mdp, policy, step
+        self._states = np.arange(mdp.n_states + 1)
+        self._last: tuple[tuple[MDP, int], CellRules] | None = None
+        staged = isinstance(policy, HistoryPolicy) and policy.n_stages and not mdp.stages
+        self._all = CellRules.of(mdp, policy.rules, step, policy.tally) if staged else None  # type: ignore[union-attr]
+
+    def at(self, stage: int) -> CellRules:
+        policy = self._policy
+        key = self._mdp.at(stage), policy.block_at(stage) if isinstance(policy, HistoryPolicy) else 0
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._converted(stage, *key)
+        return self._last[1]
+
+    def _converted(self, stage: int, mdp: MDP, block: int) -> CellRules:
+        policy = self._policy
+        if isinstance(policy, StationaryPolicy):
+            return CellRules.of(mdp, policy.rules, self._step, Tally())
+        if self._all is None or stage >= policy.n_stages:
+            return CellRules.of(mdp, policy.rules_at(stage), self._step, policy.tally)
+        begin, end = policy.first[block], policy.first[block + 1]
+        return CellRules(policy.rules.state[begin:end].searchsorted(self._states) + begin, *self._all[1:])

@@ -1,0 +1,116 @@
+"""A solution in plain words, for a reader who knows no operations research."""
+
+from __future__ import annotations
+
+import decimal
+import math
+
+from varlp.results.solution import Solution
+
+_RELATIONS = {"<=": "at most", ">=": "at least", "==": "exactly"}
+
+
+def figure(value: float, side: int = 0, digits: int = 6) -> str:
+    """Rounded up if `side` is positive and down if it is negative, so that a promise is never rounded in its favour."""
+    if not math.isfinite(value):
+        return "not known" if math.isnan(value) else "unbounded"
+    rounding = {0: decimal.ROUND_HALF_EVEN, 1: decimal.ROUND_CEILING, -1: decimal.ROUND_FLOOR}[side]
+    digits = max(digits, len(str(int(abs(value)))))
+    return f"{float(decimal.Context(digits, rounding).create_decimal(f'{value:.12g}')) + 0.0:,.15g}"
+
+
+class Wording:
+    def __init__(self, solution: Solution, reward_name: str = "reward") -> None:
+        self._solution, self._problem = solution, solution.problem
+        self.subject = f"{reward_name} per step" if self._problem.scope.steady else f"total {reward_name}"
+        self._goal = self._problem.objective.in_words(self.subject)
+
+    def question(self) -> str:
+        problem, scope = self._problem, self._problem.scope
+        span = " in the long run" if scope.steady else ""
+        span += scope.describe().removeprefix("one step's reward in steady state").removeprefix("the total")
+        limits = (
+            f", within {len(problem.constraints)} limit{'s' * (len(problem.constraints) > 1)}"
+            if problem.constraints
+            else ""
+        )
+        then = "" if problem.then is None else f" Ties go to the best {problem.then.in_words(self.subject)}."
+        return (
+            f"Which policy gives the {'highest' if problem.sign > 0 else 'lowest'} {self._goal},{span}{limits}?{then}"
+        )
+
+    def answer(self) -> str:
+        solution, sign = self._solution, self._problem.sign
+        value = figure(solution.value, 0 if solution.exact else -sign)
+        if solution.exact:
+            text = f"With the recommended policy the {self._goal} is {value}, and no policy does better."
+        else:
+            sure = "at least" if sign > 0 else "at most"
+            text = f"With the recommended policy the {self._goal} is {sure} {value}, and no policy gets past {figure(solution.bounds[sign > 0], sign)}."
+        if solution.assured is not None:
+            return f"{text} The model is an estimate, so count on {figure(solution.assured, -sign)}, with about {100 * (solution.confidence or 0):g}% confidence."
+        return text + " The model is an estimate, and the real figure is likely to be worse." * solution.estimated
+
+    def constraints(self) -> list[tuple[str, str]]:
+        lines = []
+        for name, report in self._solution.constraints.items():
+            each = self._problem.constraints[name]
+            text = f"The {each.measure.in_words(self.subject)} must be {_RELATIONS[each.relation]} {figure(report.bound)}, and is {figure(report.value)}."
+            if report.assured is not None:
+                text += f" In reality it may be {figure(report.assured, each.sign)}."
+            lines.append((name, f"{text} {self._price(report.shadow_price, each.measure.is_quantile)}"))
+        return lines
+
+    def _price(self, price: float, of_quantile: bool) -> str:
+        problem, target = self._problem, self._solution.target
+        if math.isnan(price):
+            return "It has no price that can be stated."
+        if not round(price, 10):
+            return "A small change in this limit would gain nothing."
+        what = problem.objective.in_words(self.subject) if problem.then is None else problem.then.in_words(self.subject)
+        if problem.then is None and problem.objective.is_quantile:
+            what = f"chance that the {problem.objective.of or self.subject} is {figure(target or 0.0)} or less"
+        change = "its probability by one percentage point" if of_quantile else "the limit by 0.01"
+        return f"Raising {change} would {'raise' if price > 0 else 'lower'} the {what} by about {figure(abs(price) / 100, digits=3)}."
+
+    def proven(self) -> list[str]:
+        solution = self._solution
+        if not solution.certificate.holds:
+            return [f"Nothing: the check failed ({'; '.join(solution.certificate.failures)})."]
+        lines = [
+            f"On this model the policy reaches the figure above{' and keeps every limit' * bool(solution.constraints)}. Separate code checked that."
+        ]
+        if solution.certificate.independent:
+            lines.append(
+                "No other policy does better."
+                if solution.exact
+                else f"No other policy does better by more than {figure(solution.bounds[1] - solution.bounds[0], 1, 3)}."
+            )
+        return lines
+
+    def not_proven(self) -> list[str]:
+        solution, lines = (
+            self._solution,
+            ["That the model describes reality: every figure rests on its probabilities and rewards."],
+        )
+        if not solution.certificate.independent:
+            lines.append("That no policy is better: this is the solver's word, and was not checked separately.")
+        if solution.resolution is not None:
+            lines.append(
+                f"The exact optimum: rewards were rounded to steps of {solution.resolution:g}, so figures are given as ranges."
+            )
+        if self._problem.objective.is_quantile:
+            lines.append("How bad the remaining cases are: the figure says only how often they happen.")
+        return lines + solution.estimate_notes()
+
+    def summary(self) -> list[tuple[str, object]]:
+        solution = self._solution
+        rows: list[tuple[str, object]] = [
+            ("question", self.question()),
+            ("answer", self.answer()),
+            ("value", solution.value),
+        ]
+        rows += [("lower bound", solution.bounds[0]), ("upper bound", solution.bounds[1]), *self.constraints()]
+        return (
+            rows + [("proven", line) for line in self.proven()] + [("not proven", line) for line in self.not_proven()]
+        )

@@ -1,0 +1,192 @@
+"""One pass over the budgets: its window, the values outside it, and the policy that it finds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from varlp._util import clock
+from varlp._util.arrays import Array, changes
+from varlp._util.limits import check_memory
+from varlp.errors import LimitError, ModelError
+from varlp.measures.costs import FAR, Cost
+from varlp.results.rules import Rules, Tally
+from varlp.settings.goal.budget_sweep import Layout, sweep_budgets
+from varlp.settings.goal.trip import Trip
+from varlp.settings.horizon.backward import terminal_values
+from varlp.tolerances import NEGLIGIBLE_MASS, NO_WAY, SOLVER_SLACK, UNDERFLOW, UNKNOWN
+
+CHUNK_WORK = 1_000_000  # terms between two looks at the clock
+TERM_WORK = 6  # cells of a vectorised pass that take as long as one term here
+MOST_WORK = 1e12
+
+
+class Window:
+    """The levels `bottom` to `top` in which a cost can bend. Thresholds that are far away are never reached."""
+
+    def __init__(
+        self, layout: Layout, tally: Tally, start: Array, priced: Cost, span: int = 0, margin: int = 0
+    ) -> None:
+        self.layout, self.tally, step = layout, tally, float(tally.step or 1)
+        marks = [round(term.threshold / step) for term in priced.terms if abs(term.threshold) < step * FAR / 2]
+        levels = [layout.sign * (mark + side) for mark in marks for side in (0, 1)]
+        starts = layout.height[start > 0]
+        self.first = int(starts.min())
+        self.bottom = self.first - (span if layout.sign < 0 else 0)
+        self.top = max([self.bottom, *levels]) - 1
+        if not layout.monotone:
+            self.bottom, self.top = min([0, *levels]) - margin, max([0, *levels]) + margin
+
+    def totals(self, levels: Array) -> Array:
+        return self.tally.value(self.layout.sign * levels)
+
+    def slope(self, cost: Cost, level: int) -> float:
+        """Of the cost of X, for each level, outside the window."""
+        x = float(self.totals(np.array(level)))
+        bending = [
+            term for term in cost.terms if not term.is_indicator and (x < term.threshold) == (term.kind == "shortfall")
+        ]
+        return sum(term.trend for term in bending) * self.layout.sign * float(self.tally.step or 1)
+
+
+class BudgetPass:
+    def __init__(self, trip: Trip, window: Window, cost: Cost, never: Cost | None, direction: int, thin: float) -> None:
+        self._trip, self._window, self._layout = trip, window, window.layout
+        self._cost, self._never, self._direction = cost, never, direction
+        layout, priced = window.layout, cost + (never or Cost())
+        if not layout.monotone and not priced.favours(direction):
+            raise ModelError(
+                "this model's cycles have totals of both signs, and then every tail in the problem must favour the "
+                "same direction; leave out the constraint that pulls the other way, or give a horizon"
+            )
+        self._charge = np.zeros(len(layout.pairs)) if cost.per_use is None else cost.per_use[layout.pairs]
+        self._lost = float(terminal_values(cost, never, np.array([-direction * np.inf]))[0])
+        sides = [self._outside(level) for level in (window.top + 1, window.bottom - 1)[: 2 - layout.monotone]]
+        self._outer_pairs, values, slopes = zip(*sides)
+        self._values, self._slopes = np.array(values), np.array(slopes)
+        bounded = cost.per_use is None and never is None and all(term.is_indicator for term in cost.terms)
+        size = sum(abs(term.weight) for term in cost.terms)
+        self._unknown, self._tiny = (
+            2.0 * size + 1 if bounded else UNKNOWN,
+            max(UNDERFLOW, NEGLIGIBLE_MASS * SOLVER_SLACK * thin * size),
+        )
+        self._switches: list[tuple[Array, Array, Array]] = []
+        self.work = 0.0
+
+    def _outside(self, level: int) -> tuple[Array, Array, float]:
+        """From a level outside the window on: each live state's best pair and value, and the slope."""
+        trip, layout, slope = self._trip, self._layout, self._window.slope(self._cost, level)
+        arriving = float(terminal_values(self._cost, self._never, self._window.totals(np.array([level])))[0])
+        pairs, lost = layout.pairs[layout.first_pair[:-1]], self._lost if trip.dead.any() else arriving
+        values = np.full(len(pairs), arriving)
+        if arriving < np.inf and (slope or lost != arriving or self._cost.per_use is not None):
+            cost = np.zeros(trip.mdp.n_pairs)
+            cost[layout.pairs] = self._charge + slope * np.add.reduceat(
+                layout.weight * layout.shift, layout.first_term[:-1]
+            )
+            if cost.any() or lost < np.inf:
+                choice, by_state = trip.runs.solve(cost, np.where(trip.dead, lost - arriving, 0.0))
+            else:  # only sure arrival is asked for, which the first pairs give where any do
+                choice, by_state = (
+                    trip.ranked(self._direction)[0][trip.mdp.first_pair[:-1]],
+                    np.where(trip.sure, 0, np.inf),
+                )
+            pairs, values = np.where(np.isinf(by_state), -1, choice)[layout.states], values + by_state[layout.states]
+            pairs = np.where(pairs < 0, layout.pairs[layout.first_pair[:-1]], pairs)
+        return pairs, np.append(values, [arriving, lost]), slope
+
+    def _sweep(self, table: Array, choice: Array, begin: int, window: int) -> int:
+        layout, work = self._layout, len(choice) * (len(self._layout.target) + 1)
+        clock.tick(f"budget {begin + len(choice):,}")
+        ending = terminal_values(
+            self._cost, self._never, self._window.totals(self._window.top - begin - np.arange(len(choice)))
+        )
+        changed = sweep_budgets.for_steps(3.0 * work * (1 + 30 * layout.has_cycles))(
+            table, choice, begin, ending, self._values, self._slopes, window, layout.first_in_block, layout.first_pair,
+            self._charge, layout.first_term, layout.target, layout.weight, layout.shift, self._unknown, self._tiny,
+        )  # fmt: skip
+        self.work += TERM_WORK * work
+        clock.current().work += TERM_WORK * work
+        if changed < 0 or self.work > MOST_WORK:
+            raise LimitError(
+                f"the values do not settle within {begin + len(choice):,} budgets: runs circle too long before they end, "
+                "or the optimum is unbounded; use a coarser resolution, or give a horizon or a discount"
+            )
+        return changed
+
+    def _table(self, rows: int) -> Array:
+        size, width = 1 << max(rows - 1, 0).bit_length(), len(self._layout.states) + 2
+        check_memory(
+            12.0 * size * width, f"a table of {rows:,} budgets and {width:,} states", "use a coarser resolution"
+        )
+        return np.empty((size, width))
+
+    def _record(self, choice: Array, begin: int, held: Array) -> Array:
+        pairs = self._layout.pairs
+        first, (budget, state) = np.flatnonzero(pairs[choice[0]] != held), np.nonzero(choice[1:] != choice[:-1])
+        budget, state = np.append(0 * first, budget + 1), np.append(first, state)
+        self._switches.append((state, begin + budget, pairs[choice[budget, state]]))
+        return pairs[choice[-1]]
+
+    def run(self, start: Array, span: int, met: Callable[[float], object] | None) -> Array:
+        """The least cost from the start, for runs that begin in the cells 0 to `span`."""
+        layout, window, states = self._layout, self._window, np.flatnonzero(start)
+        at, cells = layout.position[states], np.arange(span + 1)
+        budgets = (window.top - layout.height[states, None] - layout.sign * cells).astype(np.int64)
+        count, n, chunk = window.top - window.bottom + 1, len(layout.states), 1 + CHUNK_WORK // (len(layout.target) + 1)
+        if not layout.monotone:
+            return start[states] @ self._settle(count)[budgets, at[:, None]]
+        table, held, begin = (
+            self._table(min(count, max(int(layout.shift.max(initial=0)) + 1, min(256, chunk)))),
+            self._outer_pairs[0],
+            0,
+        )
+        found = self._values[0, at, None] - self._slopes[0] * (budgets + 1)
+        rising = cells[:: -layout.sign]  # the cells in the order in which they are solved
+        needed = budgets.max(axis=0)[rising]
+        while begin < count:
+            length = min(count - begin, chunk, len(table), 16 + begin)
+            choice = np.empty((length, n), np.int32)
+            self._sweep(table, choice, begin, 0)
+            state, cell = np.nonzero((budgets >= begin) & (budgets < begin + length))
+            found[state, cell] = table[budgets[state, cell] % len(table), at[state]]
+            held, begin = self._record(choice, begin, held), begin + length
+            known = rising[: np.searchsorted(needed, begin)]
+            if (
+                met is not None
+                and len(known)
+                and met(start[states] @ found[:, known[0]]) != met(start[states] @ found[:, known[-1]])
+            ):
+                found[:, rising[len(known) :]] = found[:, known[-1:]]
+                break
+        return start[states] @ found
+
+    def _settle(self, count: int) -> Array:
+        table, layout = self._table(count), self._layout
+        table[:] = self._unknown
+        choice = np.tile(layout.first_pair[:-1].astype(np.int32), (count, 1))
+        while self._sweep(table, choice, 0, count):
+            pass
+        held = self._record(choice, 0, self._outer_pairs[0])
+        below = np.flatnonzero(held != self._outer_pairs[1])
+        self._switches.append((below, np.full(len(below), count), self._outer_pairs[1][below]))
+        return np.where(table > NO_WAY, np.inf, table)
+
+    def rules(self, cell: int) -> Rules:
+        """For runs that begin in a cell, by their own accumulated reward."""
+        layout, mdp, window = self._layout, self._trip.mdp, self._window
+        pairs = mdp.first_pair[:-1].copy()
+        pairs[layout.states] = self._outer_pairs[0]
+        decided = (np.arange(mdp.n_states), np.full(mdp.n_states, -np.inf), pairs)
+        switches = [(layout.states[state], budget, pair) for state, budget, pair in self._switches]
+        state, budget, pair = map(np.concatenate, zip(decided, *switches))
+        level = window.top - budget - layout.sign * cell
+        reachable = np.isinf(budget) | (level >= window.first) | (not layout.monotone)
+        state, level, pair = state[reachable], level[reachable], pair[reachable]
+        # A switch holds from its level down. In the accumulated reward that is upwards if σ = -1.
+        order = np.lexsort((layout.sign * level, state))
+        state, pair, opens = state[order], pair[order], changes(state[order])
+        edge = layout.sign * (level[order] - layout.height[state])
+        lower = edge if layout.sign < 0 else np.roll(edge, 1) + 1
+        return Rules.from_edges(state, mdp.pair_action[pair], window.tally.value(np.where(opens, 0.0, lower)), opens)

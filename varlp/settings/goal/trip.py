@@ -1,0 +1,104 @@
+"""What does not depend on a grid: the live states, the chance of arriving, the best mean, and cycles that pay."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from varlp._util.arrays import Array, owners, segment_argmin
+from varlp.errors import NoFiniteOptimum, listing
+from varlp.model import MDP
+from varlp.model.graph import Router, end_components, least_to_goal, sure_pairs
+from varlp.model.mdp import labels_at
+from varlp.settings.base import Unbounded
+from varlp.settings.transient import Transient
+
+EXACT_MEANS_UP_TO = 20_000  # outcomes; in a larger model, actions that tie on risk are ranked by an estimate
+
+
+class Trip:
+    def __init__(self, mdp: MDP, goal: Array) -> None:
+        self.mdp, self.goal, self.hop = mdp, goal, mdp.step_forms.direct
+        self.term_state = owners(self.hop.first_term[self.hop.first_option])
+        self._moving = ~goal[self.term_state]
+        self.fewest_steps = Router(mdp, np.ones(mdp.n_pairs, bool)).steps_to(goal)
+        self.dead = np.isinf(self.fewest_steps)
+        self.live = ~goal & ~self.dead
+        self.runs = Transient(mdp, self.live)
+        self._ranked: dict[int, tuple[Array, Array]] = {}
+
+    def least_total(self, by_term: Array) -> Array | None:
+        """By state, the least total on any way to the goal; None if a cycle makes that unbounded."""
+        moving = self._moving
+        return least_to_goal(self.term_state[moving], self.hop.source[moving], by_term[moving], self.goal)
+
+    @cached_property
+    def sure(self) -> Array:
+        """By state: whether some policy surely arrives."""
+        pairs = sure_pairs(self.mdp, self.live[self.mdp.pair_state], self.goal)
+        return self.goal | np.logical_or.reduceat(pairs, self.mdp.first_pair[:-1])
+
+    @cached_property
+    def safest(self) -> tuple[Array, Array]:
+        """A pair for each state that makes a dead end least likely, and that probability."""
+        return Transient(self.mdp, self.live).solve(np.zeros(self.mdp.n_pairs), 1.0 * self.dead)
+
+    def ranked(self, direction: int) -> tuple[Array, Array]:
+        """The pairs of each state from best to worst mean, and that mean's size. The first ones surely end.
+
+        Where arriving is not sure, the first is the safest. Where the best mean is unbounded, it is the quickest.
+        """
+        if direction not in self._ranked:
+            mdp, cost = self.mdp, -direction * self.mdp.pair_values()
+            try:
+                choice, values = self._least_mean(cost)
+            except Unbounded:
+                choice, values = self._least_mean(np.ones(mdp.n_pairs))
+            if np.isinf(values).any():
+                choice = np.where(np.isinf(values), self.safest[0], choice)
+            by_pair = cost + mdp.transitions.expect(values)
+            by_pair[choice] = -np.inf
+            self._ranked[direction] = (
+                np.lexsort((by_pair, mdp.pair_state)),
+                np.abs(np.where(np.isinf(values), 0, values)),
+            )
+        return self._ranked[direction]
+
+    def _least_mean(self, cost: Array) -> tuple[Array, Array]:
+        mdp = self.mdp
+        if mdp.transitions.size <= EXACT_MEANS_UP_TO or self.dead.any() or cost.min() < 0:
+            return Transient(mdp, self.live).solve(cost, np.where(self.dead, np.inf, 0.0))
+        by_pair = self.runs.warmed_up(cost, self.fewest_steps * cost.mean())
+        choice = self.runs.ending(
+            segment_argmin(by_pair, mdp.first_pair, mdp.pair_state), self.live[mdp.pair_state], self.goal
+        )
+        return choice, by_pair[choice]
+
+    def paying_cycles(self, direction: int) -> list[Array]:
+        """The states of each end component in which circling gains without bound."""
+        mdp, cost, found = self.mdp, -direction * self.mdp.pair_values(), []
+        if not np.any((cost < 0) & (mdp.transitions.lowest(1.0 * self.live) > 0)):
+            return []
+        component, live = end_components(mdp, self.live[mdp.pair_state])[0], self.live.copy()
+        while True:
+            try:
+                Transient(mdp, live).solve(cost, np.zeros(mdp.n_states))
+                return found
+            except Unbounded as cycle:
+                found.append(cycle.states)
+                live &= ~np.isin(component, component[cycle.states])
+
+    def unbounded(self, states: Array) -> NoFiniteOptimum:
+        return NoFiniteOptimum(
+            f"the optimum is unbounded: a policy can circle through {listing(labels_at(self.mdp.states, states))} for "
+            "as long as it likes, gaining on each round; correct those rewards, or give a horizon or a discount",
+            side=1,
+        )
+
+
+def never_arrives(chance: float, needed: str) -> NoFiniteOptimum:
+    return NoFiniteOptimum(
+        f"the best chance of arriving at the goal is {chance:.6g}, and a run that never arrives counts as the worst "
+        f"outcome, so {needed}; add the states where runs stop to until=, or ask for a less extreme ValueAtRisk"
+    )

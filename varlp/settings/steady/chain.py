@@ -1,0 +1,90 @@
+"""The long-run behaviour of the Markov chain under a stationary policy. Periodic and multichain ones included."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from varlp._util.arrays import Array, offsets
+from varlp.errors import ModelError
+from varlp.model import MDP
+from varlp.model.graph import closed_classes, steps_from
+from varlp.model.transitions import to_sparse
+from varlp.results.policy import Policy, StationaryPolicy
+from varlp.settings.steady.stationary import stationary
+from varlp.tolerances import POLICY_SUM, PROBABILITY_FLOOR
+
+
+def chain_of(mdp: MDP, pairs: Array, weights: Array) -> Any:
+    """The transition matrix when each of the ascending `pairs` is taken with its weight."""
+    if len(pairs) == mdp.n_states:
+        return mdp.transitions.rows(pairs)
+    first = offsets(np.bincount(mdp.pair_state[pairs], minlength=mdp.n_states))
+    if mdp.transitions.is_dense:
+        return np.array([weights[a:b] @ mdp.transitions.rows(pairs[a:b]) for a, b in zip(first, first[1:])])
+    return sparse.csr_array((weights, np.arange(len(pairs)), first)) @ mdp.transitions.rows(pairs)
+
+
+def pairs_of(mdp: MDP, policy: Policy) -> tuple[Array, Array]:
+    """The pairs that a stationary policy takes, and their weights."""
+    if not isinstance(policy, StationaryPolicy):
+        raise ModelError("steady state needs a policy that depends on the state alone; give such a one, or a horizon")
+    rules = policy.rules
+    if len(off := np.flatnonzero(np.abs(np.bincount(rules.state, rules.weight, mdp.n_states) - 1) > POLICY_SUM)):
+        raise ModelError(f"the policy's probabilities in state {mdp.states[off[0]]!r} do not sum to 1; correct them")
+    return mdp.pair_index(rules.state, rules.action), rules.weight
+
+
+def classes_of(mdp: MDP, policy: Policy) -> Array:
+    return closed_classes(chain_of(mdp, *pairs_of(mdp, policy)))
+
+
+def restricted(chain: Any, states: Array) -> Any:
+    """The moves among some states. `chain` has a row for each of them, or for every state."""
+    rows = chain if len(states) == chain.shape[0] else chain[states]
+    return rows if len(states) == chain.shape[1] else rows[:, states]
+
+
+def indicator_matrix(label: Array, count: int) -> Any:
+    """Row i has a 1 in column label[i], or nothing where that is -1."""
+    has = label >= 0
+    return sparse.csr_array((np.ones(has.sum()), label[has], offsets(has)), shape=(len(label), count))
+
+
+@dataclass(frozen=True)
+class Absorption:
+    shares: Array  # the probability of ending in each closed class
+    visits: Array  # the expected visits to each transient state on the way
+
+
+def absorption(chain: Any, label: Array, start: Array) -> Absorption:
+    """Solved as a chain that starts again whenever it ends, so that `stationary` does the arithmetic."""
+    count, transient = label.max() + 1, np.flatnonzero(label < 0)
+    node = np.where(label < 0, count + np.cumsum(label < 0) - 1, label)
+    restart = count + len(transient)
+    lump = indicator_matrix(node, restart + 1)
+    blocks = [indicator_matrix(np.full(count, restart), restart + 1), to_sparse(chain[transient]) @ lump]
+    renewal = sparse.vstack([*blocks, sparse.csr_array(start[None] @ lump)], format="csr")
+    reached = np.flatnonzero(np.isfinite(steps_from(renewal, np.arange(restart + 1) == restart)))
+    weights = np.zeros(restart + 1)
+    weights[reached] = stationary(restricted(renewal, reached))
+    visits = np.zeros(len(label))
+    visits[transient] = weights[count:restart] / weights[restart]
+    return Absorption(weights[:count] / weights[:count].sum(), visits)
+
+
+def long_run(chain: Any, start: Array) -> Array:
+    """The long-run frequency of each state: positive exactly where the chain can end up."""
+    label = closed_classes(chain)
+    shares = absorption(chain, label, start).shares if label.max() > 0 else np.ones(1)
+    frequencies = np.where(label >= 0, shares[label], 0.0)
+    recurrent = np.flatnonzero(frequencies)
+    recurrent = recurrent[np.argsort(label[recurrent], kind="stable")]
+    first = offsets(np.bincount(label[recurrent]))
+    for each in np.flatnonzero(np.diff(first) > 1):
+        states = recurrent[first[each] : first[each + 1]]
+        frequencies[states] = np.maximum(shares[each] * stationary(restricted(chain, states)), PROBABILITY_FLOOR)
+    return frequencies

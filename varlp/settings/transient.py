@@ -1,0 +1,215 @@
+"""The least expected total of a run that ends: by discounting, or in a state that is not `live`.
+
+    v(s) = min over pairs of  cost + discount * P v      in live states,        v = `ends` in the others
+
+Without a discount this is the stochastic shortest path problem, over the policies that surely end. Policy iteration
+starts from one of those and changes an action only for a strict gain, so a free cycle never looks free. If it still
+arrives at a policy that does not end, the cycle at fault has a negative cost.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from varlp._util.arrays import Array, segment_argmin
+from varlp._util.clock import tick
+from varlp._util.lu import solver
+from varlp._util.types import Foreign, Matrix
+from varlp.errors import SolverError
+from varlp.lp.program import Basis
+from varlp.measures.costs import Cost, Term
+from varlp.measures.pricing import Charge
+from varlp.model import MDP
+from varlp.model.graph import Router, closed_classes, steps_from, sure_pairs
+from varlp.model.transitions import to_sparse
+from varlp.results.distribution import Distribution
+from varlp.results.policy import Policy, StationaryPolicy
+from varlp.settings.base import Cheapest, Setting, Unbounded, stationary_per_use
+from varlp.settings.evaluated import Evaluation
+from varlp.settings.occupancy import Occupancy, pair_block, state_block
+from varlp.settings.steady.chain import chain_of, pairs_of, restricted
+from varlp.tolerances import NEGLIGIBLE_FLOW, PROBABILITY_FLOOR, SAME_VALUE
+
+WARM_UP_SWEEPS = 20
+
+
+class Transient:
+    def __init__(self, mdp: MDP, live: Array, discount: float = 1.0) -> None:
+        self.mdp, self.live, self.discount = mdp, live, discount
+        self._states = np.flatnonzero(live)
+        self._last: Array | None = None
+
+    def _factorised(self, chain: Matrix) -> Foreign:
+        among = restricted(chain, self._states)
+        identity = sparse.eye_array(len(self._states)) if sparse.issparse(among) else np.eye(len(among))
+        if (solve := solver(identity - self.discount * among)) is None:
+            raise SolverError("a policy takes too long to end for double precision; remove extremely rare exits")
+        return solve
+
+    def values(self, chain: Matrix, cost: Array, ends: Array) -> Array:
+        """Of a policy that ends, given its chain and its cost by state."""
+        values = np.where(self.live, 0.0, ends)
+        if len(self._states):
+            solve = self._factorised(chain)
+            for _ in range(2):  # the second round refines
+                values[self._states] += solve((cost + self.discount * (chain @ values) - values)[self._states])
+        return values
+
+    def usage(self, policy: Policy, start: Array) -> Array:
+        """The expected, discounted, uses of each pair by a stationary policy that ends."""
+        pairs, weights = pairs_of(self.mdp, policy)
+        visits, usage = np.zeros(self.mdp.n_states), np.zeros(self.mdp.n_pairs)
+        chain = chain_of(self.mdp, pairs, weights)
+        among = (
+            self if self.discount < 1 else Transient(self.mdp, self.live & np.isfinite(steps_from(chain, start > 0)))
+        )
+        if len(among._states):
+            visits[among._states] = np.maximum(among._factorised(chain)(start[among._states], True), 0.0)
+        usage[pairs] = weights * visits[self.mdp.pair_state[pairs]]
+        return usage
+
+    def ending(self, choice: Array, allowed: Array, exits: Array) -> Array:
+        """`choice`, changed where it never gets to one of the `exits`."""
+        if self.discount < 1:
+            return choice
+        arrives = np.isfinite(steps_from(self.mdp.transitions.rows(choice).T, exits))
+        return choice if arrives[self.live].all() else Router(self.mdp, allowed).lead(choice, arrives)
+
+    def warmed_up(self, cost: Array, values: Array, sweeps: int = WARM_UP_SWEEPS) -> Array:
+        """Each pair's value after some value iteration."""
+        for _ in range(sweeps):
+            by_pair = cost + self.discount * self.mdp.transitions.expect(values)
+            least = self.mdp.least_by_state(by_pair)
+            values = np.where(self.live & np.isfinite(least), least, values)
+        return by_pair
+
+    def solve(self, cost: Array, ends: Array) -> tuple[Array, Array]:
+        """A best pair for each state, and a lower bound on its value that is tight up to noise.
+
+        A cost or an end of inf is to be avoided; the value is inf where it cannot be.
+        """
+        mdp, exits = self.mdp, ~self.live & np.isfinite(ends)
+        allowed = np.isfinite(cost) & self.live[mdp.pair_state]
+        if not (allowed == self.live[mdp.pair_state]).all() or not (exits | self.live).all():
+            allowed = sure_pairs(mdp, allowed, exits)
+        able = np.logical_or.reduceat(allowed, mdp.first_pair[:-1])
+        among = self if (able == self.live).all() else Transient(mdp, able, self.discount)
+        cost, ends = np.where(allowed, cost, np.inf), np.where(exits, ends, 0.0)
+        choice = self._last
+        if choice is None or not allowed[choice[able]].all():
+            choice = segment_argmin(among.warmed_up(cost, ends), mdp.first_pair, mdp.pair_state)
+            choice = among.ending(choice, allowed, exits)
+        self._last, values = among._improved(choice, cost, ends, exits)
+        return self._last, np.where(able | exits, values, np.inf)
+
+    def _improved(self, choice: Array, cost: Array, ends: Array, exits: Array) -> tuple[Array, Array]:
+        mdp, may_circle, seen = self.mdp, self.discount == 1 and cost.min() < 0, set()
+        for number in itertools.count(1):
+            tick(f"policy iteration, round {number}")
+            chain = mdp.transitions.rows(choice)
+            if may_circle and not np.isfinite(steps_from(chain.T, exits))[self.live].all():
+                stuck = self.live & ~np.isfinite(steps_from(chain.T, exits))
+                raise Unbounded(np.flatnonzero(stuck & (closed_classes(chain) >= 0)))
+            values = self.values(chain, np.where(self.live, cost[choice], 0.0), ends)
+            by_pair = cost + self.discount * mdp.transitions.expect(values)
+            best = segment_argmin(by_pair, mdp.first_pair, mdp.pair_state)
+            improves = self.live & (by_pair[best] < by_pair[choice] - SAME_VALUE * np.abs(values).max())
+            if not improves.any() or (key := hash(choice.tobytes())) in seen:
+                break
+            seen.add(key)
+            choice = np.where(improves, best, choice)
+        if self.discount < 1:
+            values += min(0.0, (by_pair[best] - values)[self.live].min(initial=0.0)) / (1 - self.discount)
+        return choice, values
+
+
+class StationaryMeans(Setting):
+    """Means and frequencies of a run that ends. A `never` event is ending in a `dead` state."""
+
+    def __init__(self, runs: Transient, start: Array, direction: int, dead: Array | None = None) -> None:
+        self.mdp, self.runs, self.start, self.direction = runs.mdp, runs, start, direction
+        self.dead = np.zeros(self.mdp.n_states, bool) if dead is None else dead
+
+    def per_use(self, charge: Charge, weight: float) -> Array:
+        return stationary_per_use(self.mdp, charge, weight) * self.runs.live[self.mdp.pair_state]
+
+    def finishing(self) -> Term | None:
+        return Term.unfinished(self.direction) if self.dead.any() else None
+
+    def opening_policy(self) -> Policy:
+        found = self.cheapest(Cost(-self.direction * self.mdp.pair_values()), None)
+        assert found is not None
+        return found.policy
+
+    def cheapest(self, cost: Cost, never: Cost | None) -> Cheapest | None:
+        per_use = np.zeros(self.mdp.n_pairs) if cost.per_use is None else cost.per_use
+        choice, values = self.runs.solve(per_use, np.where(self.dead & (never is not None), np.inf, 0.0))
+        if (least := float(self.from_start(values)) + cost.constant) == np.inf:
+            return None
+        return Cheapest(lambda: StationaryPolicy.of_pairs(self.mdp, choice), least, least, values + cost.constant)
+
+    def _evaluate(self, policy: Policy) -> Evaluation:
+        usage = self.runs.usage(policy, self.start)
+        if not self.dead.any():
+            return Evaluation(policy, usage, None)
+        pairs, weights = pairs_of(self.mdp, policy)
+        at_risk = np.isfinite(steps_from(chain_of(self.mdp, pairs, weights), self.start > 0))[self.dead].any()
+        lost = max(
+            float(usage @ self.mdp.transitions.expect(1.0 * self.dead) + self.start @ self.dead), PROBABILITY_FLOOR
+        )
+        return Evaluation(policy, usage, Distribution([-self.direction * np.inf], [lost * at_risk]))
+
+    def policy_of(self, usage: Array, never: Cost | None = None) -> Policy:
+        """In proportion to the flows; where there are none, any way to end."""
+        mdp = self.mdp
+        idle = np.bincount(mdp.pair_state, usage, mdp.n_states) == 0
+        fallback = self.cheapest(Cost(np.ones(mdp.n_pairs)), never)
+        assert fallback is not None
+        flow = usage.copy()
+        flow[pairs_of(mdp, fallback.policy)[0][idle]] = 1.0
+        pairs = np.flatnonzero(flow)
+        return StationaryPolicy.of_pairs(
+            mdp, pairs, flow[pairs] / np.bincount(mdp.pair_state, flow)[mdp.pair_state[pairs]]
+        )
+
+    def blend(self, evaluation: Evaluation) -> Evaluation:
+        return evaluation if len(evaluation.policy.components) == 1 else self.evaluate(self.policy_of(evaluation.usage))
+
+    def lp_entries(self, terms: Sequence[Term], compact: bool = False) -> float:
+        return self.mdp.transitions.lp_entries(compact)
+
+    def occupancy(self, terms: Sequence[Term], never: Cost | None, compact: bool = False) -> Occupancy:
+        return _StationaryOccupancy(self, never, compact)
+
+
+class _StationaryOccupancy(Occupancy):
+    """flow[s]:  sum_a x(s,a) - discount * sum_k P(s | k) x(k) = start(s),  for each live state.  dual: value"""
+
+    def __init__(self, setting: StationaryMeans, never: Cost | None, compact: bool) -> None:
+        self._setting, self._never, mdp, live = setting, never, setting.mdp, setting.runs.live
+        allowed = live[mdp.pair_state]
+        if never is not None:
+            allowed = sure_pairs(mdp, allowed, ~live & ~setting.dead)
+        self._pairs, states = np.flatnonzero(allowed), np.flatnonzero(live)
+        self.rhs = setting.start[states]
+        self.row_blocks = (state_block(mdp, "flow", "value", states),)
+        self.column_blocks = (pair_block(mdp, "x", self._pairs),)
+        inflow = setting.runs.discount * to_sparse(mdp.transitions.rows(self._pairs))[:, states]
+        row = np.searchsorted(states, mdp.pair_state[self._pairs])
+        self._assemble((row, np.arange(len(row))), inflow, compact)
+
+    def _coefficients(self, cost: Cost) -> Array:
+        return np.zeros(len(self._pairs)) if cost.per_use is None else cost.per_use[self._pairs]
+
+    def _policy(self, x: Array, indifferent: bool) -> Policy:
+        usage = np.zeros(self._setting.mdp.n_pairs)
+        usage[self._pairs] = np.where(x > NEGLIGIBLE_FLOW, x, 0.0)
+        return self._setting.policy_of(usage, self._never)
+
+    def _basis(self, policy: Policy) -> Basis:
+        rows = np.zeros(self.row_blocks[0].size, bool)
+        return Basis(np.isin(self._pairs, pairs_of(self._setting.mdp, policy)[0]), rows)
