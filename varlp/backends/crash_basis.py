@@ -17,7 +17,8 @@ from varlp.lp.program import Basis, LinearProgram, Result
 from varlp.results.policy import Policy
 from varlp.settings.base import Unbounded
 from varlp.settings.occupancy import Occupancy
-from varlp.tolerances import SOLVER_SLACK
+from varlp.tolerances import PRECISE_BIAS, SOLVER_SLACK
+from varlp.measures.pricing import Potentials
 
 MOST_PIVOTS = 300  # from an optimal basis; one that needs more has beaten HiGHS's precision
 PIVOTS_PER_ROW = 100
@@ -33,9 +34,10 @@ def _from_basis(
     with task.effort.timing("solver_seconds"):
         if task.rows.rows:
             return highs.Session(program, options).solve(program, basis)
-        if occupancy not in _sessions:  # the flow rows stay from one target to the next
-            _sessions[occupancy] = highs.Session(program, options)
-        return _sessions[occupancy].solve(program, basis, values=False)
+        session = _sessions.pop(occupancy, None) or highs.Session(program, options)
+        result = session.solve(program, basis, values=False)
+        _sessions[occupancy] = session  # unless it failed: the flow rows stay from one target to the next
+        return result
 
 
 def unconstrained(task: Task) -> Answer:

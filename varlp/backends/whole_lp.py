@@ -71,8 +71,9 @@ def pricer(
             raise ModelError(f"{measure!r} is not a measure; give one such as Mean('wear') or Frequency(actions='run')")
         if not measure.is_linear:
             raise ModelError(f"{measure} is not linear in the occupancy measure; put it in subject_to instead")
-        cost = restate(measure).cost(setting)
-        if not occupancy.prices(cost.terms):
+        restated = restate(measure)
+        cost = None if restated.follows_total and not hasattr(setting, "levels") else restated.cost(setting)
+        if cost is None or not occupancy.prices(cost.terms):
             raise ModelError(f"this LP merges the totals that {measure} tells apart; put it in subject_to instead")
         coefficients = occupancy.coefficients(cost)
         return np.pad(coefficients, (0, width - len(coefficients))), occupancy.constant(cost)

@@ -46,14 +46,16 @@ class Claim:
 def audit(mdp: MDP, problem: Problem, claim: Claim) -> Certificate:
     """The model and problem are in standard form."""
     try:
-        failures = tuple(_Audit(mdp, problem, claim).failures())
+        failures = tuple(_Audit(mdp, problem, claim, quick=True).failures())
+        if failures and claim.evidence.limit_grid.rounds:
+            failures = tuple(_Audit(mdp, problem, claim, quick=False).failures())
     except ModelError as error:
         failures = (str(error),)
     return Certificate(failures, claim.evidence)
 
 
 class _Audit:
-    def __init__(self, mdp: MDP, problem: Problem, claim: Claim) -> None:
+    def __init__(self, mdp: MDP, problem: Problem, claim: Claim, quick: bool) -> None:
         self._mdp, self._problem, self._claim, self._evidence, self._sign = (
             mdp,
             problem,
@@ -71,6 +73,7 @@ class _Audit:
             raise ModelError("rewards were rounded one way only, which bounds nothing")
         self._own = build(mdp, problem, own, claim.policy, False)
         self._limiting = self._own if own == other else build(mdp, problem, other, claim.policy, True)
+        self._limiting.quick = quick and other.rounds
 
     def _rows(self, where: Recomputation, with_then: bool = False) -> Rows:
         rows = Rows()

@@ -17,6 +17,8 @@ from varlp.tolerances import POLICY_SUM
 
 
 class Recomputation(Pricing):
+    quick = False  # whether a bound may be a little lower than the least cost, to save time
+
     @abstractmethod
     def cost_of(self, policy: Policy, cost: Cost, never: Cost | None = None) -> float:
         """Of a policy that is no mixture; inf if it can lead to `never`."""

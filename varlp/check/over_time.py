@@ -269,7 +269,7 @@ class _Lattice(_Staged):
     def _pass(self, policy: Policy | None, cost: Cost, never: Cost | None, span: int) -> Array:
         """For runs that start at z = 0 to `span`. A bound is lowered by all that trimming can have changed it."""
         step, priced, direction = float(self.grid.step or 1), cost + (never or Cost()), self.problem.direction(self.mdp)
-        error = cost.negligible(self.problem.thinnest_tail, step, self.grid.rounds and policy is None) / 4
+        error = cost.negligible(self.problem.thinnest_tail, step, self.quick and policy is None) / 4
         # Rounding in two hops errs further the same way, which is safe if the cost is monotone that way.
         split = policy is None and (not self.grid.rounds or priced.favours(direction))
         slack = np.arange(self.count + 2) * (split and self.grid.rounds)

@@ -13,7 +13,7 @@ from varlp._util import clock
 from varlp._util.types import Foreign
 from varlp.errors import ModelError, SolverError
 from varlp.lp.program import Basis, LinearProgram, Result
-from varlp.tolerances import LP_FIRST_ORDER, LP_PRECISE, LP_SMALL_ENTRY, LP_USUAL
+from varlp.tolerances import LP_FIRST_ORDER, LP_PRECISE, LP_SMALL_ENTRY, LP_USUAL, PRECISE_BIAS
 
 Options = Mapping[str, object]
 FEASIBILITY_OPTIONS = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
@@ -83,6 +83,21 @@ class Session:
         for name in FROM_A_BASIS.keys() - self._options.keys():
             self._solver.setOptionValue(name, FROM_A_BASIS[name])
 
+    def _is_optimal_already(self, program: LinearProgram) -> bool:
+        """Price the basis without pivoting. From one whose factors have blown up, HiGHS can crash the process."""
+        import highspy
+
+        solver = self._solver
+        solver.setOptionValue("simplex_iteration_limit", 0)
+        self._run(program)
+        solver.setOptionValue("simplex_iteration_limit", self._options.get("simplex_iteration_limit", highspy.kHighsIInf))
+        if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            return True
+        found = solver.getSolution()
+        if not np.abs(found.col_value + found.col_dual).max(initial=0.0) < PRECISE_BIAS:
+            raise SolverError("the basis is too ill-conditioned for HiGHS")
+        return False
+
     def _run(self, program: LinearProgram) -> None:
         solver, (rows, columns) = self._solver, program.shape
         if "time_limit" not in self._options:  # behind our own, should cancelling be missed
@@ -104,7 +119,8 @@ class Session:
         solver.changeColsCost(columns, np.arange(columns, dtype=np.int32), program.cost / unit)
         if basis is not None:
             self._start_from(basis)
-        self._run(program)
+        if basis is None or not self._is_optimal_already(program):
+            self._run(program)
         status = solver.getModelStatus()
         if status == known.kInfeasible:
             return None

@@ -63,7 +63,7 @@ class Question:
 
     def slack(self, cost: float) -> float:
         """How much more the cost could be, with the answer still yes."""
-        return max(0.0, self.rhs - cost)
+        return max(0.0, self.rhs - cost) if self.tail else 0.0
 
     def probability(self, cost: float) -> float:
         tail = min(1.0, max(0.0, cost * self.term.weight))

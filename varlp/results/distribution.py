@@ -141,9 +141,11 @@ class Deferred(Distribution):
         return "values" not in vars(self)
 
     def __getattr__(self, name: str) -> object:
-        if name not in ("values", "probabilities", "rounding", "unfinished", "true_mean", "pooled"):
+        fields = ("values", "probabilities", "rounding", "unfinished", "true_mean", "pooled")
+        if name not in fields:
             raise AttributeError(name)
-        vars(self).update(vars(self._compute()))
+        found = self._compute()
+        vars(self).update({field: getattr(found, field) for field in fields})
         return vars(self)[name]
 
     def mean(self) -> float:

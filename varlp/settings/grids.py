@@ -4,7 +4,7 @@ The rule. Effort is counted in operations on augmented states, so it is the same
 costs a ten-thousandth of the BUDGET for each pass. From the work and the width of each answer, the next is predicted:
 
 - the exact grid, if that costs up to a fifth of the budget;
-- otherwise the step that gives the wanted gap, and up to 20 times finer while that costs up to a twentieth;
+- otherwise the step that gives the wanted gap, and up to 20 times finer while that costs up to a four-hundredth;
 - but no solve that costs more than the budget, or 30 budgets if the user named a gap or a resolution.
 """
 
@@ -20,8 +20,9 @@ from varlp.results.certificate import Grid
 from varlp.settings.base import Family, TotalFamily
 from varlp.tolerances import MEAN_TAIL
 
-BUDGET = 1.2e11  # operations: about half a minute on two cores
+BUDGET = 1.2e11  # operations: about a minute on two cores, with the check
 FIRST_SHARE, CHEAP_SHARE, EXACT_SHARE, ASKED_BUDGETS = 1e-4, 1 / 20, 1 / 5, 30
+FINER_SHARE = 1 / 400
 DEFAULT_GAP = 0.002
 FINER_WHILE_CHEAP = 20
 MOST_REFINEMENT = 40  # a prediction is trusted only this far
@@ -148,8 +149,9 @@ class GridChooser:
             finer = self._family.grid(done.grid.step * Fraction(max(wanted, 1 / MOST_REFINEMENT)), self._rounding)
             wanted *= min(1.0, done.grid.stages / finer.stages)
         if self._default:
-            wanted = min(wanted, max(wanted / FINER_WHILE_CHEAP, done.work / (CHEAP_SHARE * BUDGET)))
-        wanted = max(wanted, done.work / self._budget)
+            wanted = min(wanted, max(wanted / FINER_WHILE_CHEAP, done.work / (FINER_SHARE * BUDGET)))
+        if wanted < done.work / self._budget:  # the budget decides, and a small gain is not worth a whole solve
+            wanted = done.work / self._budget if done.work < self._budget / 2 else 1.0
         if wanted < 1 / MOST_REFINEMENT:  # two more grids, of which the first is to cost little
             return max(1 / MOST_REFINEMENT, min(0.25, 8 * wanted))
         return wanted

@@ -116,7 +116,7 @@ def back_up(
 ) -> Array:  # fmt: skip
     """Fill and trim the rows laid out in `out_rows`. Options are tried in `order`, the best mean first.
 
-    If `tie` is not negative, returns (group, cell, option) for each cell at which the chosen option changes. If V is
+    Returns the operations done, and then, if `tie` is not negative, (group, cell, option) for each cell at which the chosen option changes. If V is
     `monotone`, an option's values in a block lie between those at its ends, which shows most options to be no use.
     """
     values, bar, choice = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
@@ -145,6 +145,7 @@ def back_up(
                 if lowest[k] > ceiling or lowest[k] >= so_far - tolerance:
                     continue
                 option, so_far = order[k], min(so_far, highest[k])
+                switches[0] += count * (first_term[option + 1] - first_term[option] + 1 + (tie >= 0))
                 target = values[:count] if last - first > 1 else best
                 terms = first_term[option], first_term[option + 1]
                 option_values(target, start, charge[option], data, rows, left, right, source, weight, shift, *terms)
@@ -162,4 +163,4 @@ def back_up(
             keep_off_zero(row, PROBABILITY_FLOOR)
         a, b = trimmed(row, left, right, tolerance)
         out_rows[group, 0], out_rows[group, 1], out_rows[group, 2] = begin + a, low + a, b - a
-    return np.array(switches)[1:]
+    return np.array(switches)

@@ -128,8 +128,8 @@ class WindowedPass:
             hop.weight, shift, self._spare, rows, self._tolerance, tie, self._monotone,
         )  # fmt: skip
         self._data, self._spare, self._rows = self._spare, self._data, rows
-        self.work += work + TERM_WORK * terms
-        return found[0] if len(found) == 1 else np.concatenate(found)
+        self.work += sum(int(part[0]) for part in found) + TERM_WORK * terms
+        return np.concatenate([part[1:] for part in found])
 
     def values(self, states: Array | int, cells: Array | int) -> Array:
         """At stage 0, once it has run."""
