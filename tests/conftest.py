@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import pytest
@@ -28,3 +29,15 @@ def microgrid():
 @pytest.fixture
 def machine():
     return varlp.examples.maintenance()
+
+
+@pytest.fixture(params=["never", "always"], ids=["interpreted", "compiled"])
+def both_paths(request, monkeypatch):
+    monkeypatch.setenv("VARLP_COMPILE", request.param)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -28,6 +28,7 @@ INTERPRETED_STEPS = 600_000  # of about a microsecond each, in one solve: as lon
 THREADED_WORK = 400_000  # operations from which a second thread repays its start
 
 _unregistered: list[tuple[Callable[..., object], Callable[..., object]]] = []
+_CORES = os.cpu_count()
 _lock = threading.RLock()
 
 
@@ -125,7 +126,7 @@ class Workers:
     def run(self, kernel: Kernel[..., R], steps: float, work: float, *args: object) -> list[R]:
         """kernel(*args, part, parts) for each part. The kernel does every `parts`-th row, from row `part`."""
         version = kernel.for_steps(steps)
-        if work < THREADED_WORK or not kernel.is_loaded(version) or os.cpu_count() == 1:
+        if work < THREADED_WORK or not kernel.is_loaded(version) or _CORES == 1:
             return [version(*args, 0, 1)]
         self._pool = self._pool or ThreadPoolExecutor(1)
         second = self._pool.submit(version, *args, 1, 2)

@@ -10,19 +10,20 @@ import numpy as np
 from varlp.backends.answer import Answer
 from varlp.backends.base import Task
 from varlp.backends.dynamic import by_dynamic_programming
-from varlp.backends.whole_lp import build, recovered
+from varlp.backends.whole_lp import FEW_ROWS, build, recovered
 from varlp.errors import SolverError
 from varlp.lp import highs
 from varlp.lp.program import Basis, LinearProgram, Result
+from varlp.measures.rows import Rows
 from varlp.results.policy import Policy
 from varlp.settings.base import Unbounded
 from varlp.settings.occupancy import Occupancy
-from varlp.tolerances import PRECISE_BIAS, SOLVER_SLACK
-from varlp.measures.pricing import Potentials
+from varlp.tolerances import SOLVER_SLACK
 
 MOST_PIVOTS = 300  # from an optimal basis; one that needs more has beaten HiGHS's precision
 PIVOTS_PER_ROW = 100
 _sessions: weakref.WeakKeyDictionary[Occupancy, highs.Session] = weakref.WeakKeyDictionary()
+_constrained_sessions: weakref.WeakKeyDictionary[Occupancy, tuple[Rows, highs.Session]] = weakref.WeakKeyDictionary()
 
 
 def _from_basis(
@@ -33,7 +34,10 @@ def _from_basis(
     options = {"simplex_iteration_limit": most_pivots, **task.method.solver_options}
     with task.effort.timing("solver_seconds"):
         if task.rows.rows:
-            return highs.Session(program, options).solve(program, basis)
+            session = highs.Session(program, options)
+            result = session.solve(program, basis)
+            _constrained_sessions[occupancy] = task.rows, session
+            return result
         session = _sessions.pop(occupancy, None) or highs.Session(program, options)
         result = session.solve(program, basis, values=False)
         _sessions[occupancy] = session  # unless it failed: the flow rows stay from one target to the next
@@ -74,6 +78,14 @@ def constrained(task: Task) -> Answer | None:
     occupancy, program = build(task, compact=True)
     task.effort.method += "highs from a crash basis"
     try:
+        rows, session = _constrained_sessions.pop(occupancy, (None, None))
+        if (
+            session is not None and rows is task.rows and len(rows.rows) > FEW_ROWS
+        ):  # its basis is feasible for any target
+            with task.effort.timing("solver_seconds"):
+                result = session.solve(program)
+            _constrained_sessions[occupancy] = rows, session
+            return None if result is None else recovered(task, occupancy, result)
         steered = task.cost if task.guess is None else task.rows.lagrangian(task.cost, task.guess)
         found = task.setting.cheapest(steered, task.rows.never)
         assert found is not None

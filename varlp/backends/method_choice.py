@@ -24,6 +24,6 @@ def patience(task: Task) -> float:
     entries, rows = entries_of(task), len(task.rows.rows)
     if entries > LARGEST_FALLBACK:
         return math.inf
-    expected = 6 + 2 * rows + rows**2 / 4
-    affordable = (entries / SMALL_LP) ** 1.2 * 8
+    expected = 6 + 2 * rows + rows**2 / 16
+    affordable = (entries / SMALL_LP) ** 2 * 6
     return 0 if entries <= SMALL_LP or expected > affordable else 10 * max(expected, affordable)

@@ -23,6 +23,8 @@ from varlp.settings.base import Setting, Unbounded
 from varlp.settings.occupancy import Occupancy
 from varlp.tolerances import OPTIMALITY
 
+FEW_ROWS = 10  # up to here, decomposition removes even the noise that the tolerances allow
+
 
 def occupancy_for(setting: Setting, cost: Cost, rows: Rows, compact: bool = False) -> Occupancy:
     terms = cost.terms + rows.terms
@@ -114,7 +116,7 @@ def is_decided(task: Task, answer: Answer) -> bool:
 
 def is_precise(task: Task, answer: Answer) -> bool:
     """Whether a recovered answer needs no refinement."""
+    few = len(task.rows.rows) <= FEW_ROWS
+    meets = task.rows.met_cleanly(answer.evaluation) if few else not task.rows.broken(answer.evaluation)
     allowed = task.cost.gap_allowed(answer.value) + OPTIMALITY * task.scale
-    return (
-        task.rows.met_cleanly(answer.evaluation) and is_decided(task, answer) and answer.value - answer.bound <= allowed
-    )
+    return meets and is_decided(task, answer) and answer.value - answer.bound <= allowed

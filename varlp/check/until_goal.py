@@ -19,16 +19,16 @@ import numpy as np
 
 from varlp._util.arrays import Array, owners
 from varlp._util.clock import tick
-from varlp._util.compiled import Kernel
 from varlp._util.limits import check_memory
 from varlp.check.base import Recomputation, final_cost
 from varlp.check.ending import EndingMeans, least_values, values_under
+from varlp.check.levels import LevelSolver, settled
 from varlp.check.windows import Options
 from varlp.errors import ModelError
 from varlp.measures.costs import FAR, Cost, Term
 from varlp.measures.pricing import Charge, Potentials
 from varlp.model import MDP
-from varlp.model.graph import Router, least_to_goal, sinks_first
+from varlp.model.graph import Router, least_to_goal
 from varlp.model.levels import Multiples
 from varlp.problem import Problem
 from varlp.results.cell_rules import ENDLESS, CellRules
@@ -37,11 +37,7 @@ from varlp.results.policy import HistoryPolicy, Policy
 from varlp.results.rules import Tally
 from varlp.tolerances import (
     NEGLIGIBLE_MASS,
-    NO_WAY,
-    PROBABILITY_FLOOR,
     REWARD_RELATIVE,
-    SMALLEST_RATE,
-    SWEEP_GAIN,
     UNDERFLOW,
     UNKNOWN,
 )
@@ -55,44 +51,6 @@ def until_goal(mdp: MDP, problem: Problem, grid: Grid, policy: Policy, optimisti
     if problem.follows_total:
         raise ModelError("the certificate follows no total, and the problem needs one")
     return EndingMeans(mdp, start, ~goal & ~dead, dead, 1.0, policy, problem.direction(mdp))
-
-
-@Kernel
-def check_level(
-    table: Array, depth: int, count: int, above: Array, below: Array, slopes: Array, clamp: bool, tiny: float,
-    order: Array, blocks: Array, cell: Array, first: Array, begin: Array, end: Array, pair: Array, share: Array,
-    minimise: bool, charge: Array, first_term: Array, target: Array, weight: Array, shift: Array,
-) -> bool:  # fmt: skip
-    """Lower the row for `depth` levels below the top until it is a fixed point. Returns whether it moved."""
-    mask, changed = len(table) - 1, False
-    row = table[depth & mask]
-    for block in range(len(blocks) - 1):
-        moved = True
-        while moved:
-            moved = False
-            for state in order[blocks[block] : blocks[block + 1]]:
-                best, total, leaving = np.inf, 0.0, 0.0
-                for option in range(first[state], first[state + 1]):
-                    if not begin[option] <= cell[state] < end[option]:
-                        continue
-                    value, leaves = charge[pair[option]], 0.0
-                    for term in range(first_term[pair[option]], first_term[pair[option] + 1]):
-                        to, deep = target[term], depth - shift[term]
-                        if to == state and deep == depth:
-                            continue  # it is tried until it leaves
-                        leaves += weight[term]
-                        if deep < 0 and not clamp:
-                            value += weight[term] * (above[to] - slopes[0] * (deep + 1))
-                        elif deep >= count:
-                            value += weight[term] * (below[to] - slopes[1] * (deep - count))
-                        else:
-                            value += weight[term] * table[max(deep, 0) & mask, to]
-                    best = min(best, value / leaves) if leaves > 0 else best
-                    total, leaving = total + share[option] * value, leaving + share[option] * leaves
-                value = best if minimise else total / leaving if leaving > 0 else np.inf
-                if value < row[state] - SWEEP_GAIN * abs(row[state]) - tiny:
-                    row[state], changed, moved = value, True, blocks[block + 1] - blocks[block] > 1
-    return changed
 
 
 class _Budgets(Recomputation):
@@ -133,11 +91,6 @@ class _Budgets(Recomputation):
         rise = self._sign * steps.astype(np.int64) + self._height[hop.source] - self._height[source]
         self._shift = np.where(self._live[source] & ~dead[hop.source], rise, 0)
         self._monotone = self._shift.min() >= 0
-        order, blocks = sinks_first(source[within & (rise == 0)], hop.source[within & (rise == 0)], mdp.n_states)
-        self._order, self._blocks = (
-            order[self._live[order]],
-            np.unique(np.append(0, self._live[order].cumsum())[blocks]),
-        )
         self._lowest = int(self._height[(start > 0) & ~dead].min(initial=FAR // 4))
         ends = (
             sorted((self._sign * (self._lowest - (self._sign == self._direction)), self._sign * FAR))
@@ -245,59 +198,32 @@ class _Budgets(Recomputation):
         found = above[states, None] - slopes[0] * (depths + 1)
         size = 1 << (min(count, int(self._shift.max()) + 1) if self._monotone else count).bit_length()
         check_memory(8.0 * size * mdp.n_states, f"checking {count:,} budgets", "use a coarser resolution")
-        table, (arriving, lost) = np.empty((size, mdp.n_states)), self._ends(cost, never, top - np.arange(count))
-        charge = hop.no_charge if cost.per_use is None else cost.per_use
-        tiny = max(UNDERFLOW, NEGLIGIBLE_MASS**1.4 * self._thin * (cost.largest_coefficient or 1.0))
-        fresh, changed = np.where(self._dead, lost, UNKNOWN), True
-        goal, lower = (
-            np.flatnonzero(self._goal),
-            check_level.for_steps(
-                3.0 * len(hop.source) * count * (1 if self._monotone and len(self._blocks) > len(self._order) else 30)
-            ),
+        charge, (arriving, lost) = (
+            hop.no_charge if cost.per_use is None else cost.per_use,
+            self._ends(cost, never, top - np.arange(count)),
         )
-        for sweep in range(1 if self._monotone else 2**62):
-            if not changed:
-                break
+        tiny = max(UNDERFLOW, NEGLIGIBLE_MASS**1.4 * self._thin * (cost.largest_coefficient or 1.0))
+        solver = LevelSolver(
+            hop, self._shift, options, charge, self._live, self._start > 0, count, sign, top - self._height
+        )
+        table, fresh, goal = (
+            np.empty((size, mdp.n_states)),
+            np.where(self._dead, lost, UNKNOWN),
+            np.flatnonzero(self._goal),
+        )
+        if not self._monotone:
+            table[:] = fresh
+            table[:count, goal] = arriving[:, None]
+        changed = True
+        while changed:
             changed = False
             for depth in range(count):
                 tick(f"checking, budget {depth:,}")
-                row, cell = table[depth & (size - 1)], sign * (top - depth - self._height)
-                if sweep == 0:
-                    if not self._monotone and depth == 0:
-                        table[:] = fresh
-                        table[:count, goal] = arriving[:, None]
+                row = table[depth & (size - 1)]
+                if self._monotone:
                     row[:] = fresh
                     row[goal] = arriving[depth]
-                changed |= lower(
-                    table,
-                    depth,
-                    count,
-                    above,
-                    below,
-                    slopes,
-                    options.minimise and not self._monotone,
-                    tiny,
-                    self._order,
-                    self._blocks,
-                    cell,
-                    *options,
-                    charge,
-                    hop.first_term,
-                    hop.source,
-                    hop.weight,
-                    self._shift,
-                )
-                if self._monotone:
-                    _settle(row)
+                changed |= solver.lower(table, depth, above, below, slopes, tiny) and not self._monotone
                 state, at = np.nonzero(depths == depth)
                 found[state, at] = row[states[state]]
-        return self._start[states] @ _settle(found)
-
-
-def _settle(values: Array) -> Array:
-    """What stayed unknown is inf, and what headed for 0 is 0. What is possible stays clear of 0."""
-    size = np.abs(values)
-    values[size > NO_WAY] *= np.inf
-    small = size < PROBABILITY_FLOOR
-    values[small] = np.sign(values[small]) * PROBABILITY_FLOOR * (size[small] > SMALLEST_RATE)
-    return values
+        return self._start[states] @ settled(found)

@@ -90,7 +90,9 @@ class Session:
         solver = self._solver
         solver.setOptionValue("simplex_iteration_limit", 0)
         self._run(program)
-        solver.setOptionValue("simplex_iteration_limit", self._options.get("simplex_iteration_limit", highspy.kHighsIInf))
+        solver.setOptionValue(
+            "simplex_iteration_limit", self._options.get("simplex_iteration_limit", highspy.kHighsIInf)
+        )
         if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             return True
         found = solver.getSolution()

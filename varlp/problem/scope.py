@@ -83,11 +83,8 @@ class Scope:
     def goal_mask(self, mdp: MDP) -> Array:
         return mdp.state_mask(list(self.until), "until")
 
-    def describe(self, quantity: str = "") -> str:
-        if self.steady:
-            what = f"one step's {quantity or 'reward'} in steady state"
-        else:
-            what = f"the total {quantity}".strip()
+    def __str__(self) -> str:
+        what = "one step's reward in steady state" if self.steady else "the total"
         what += f" over {self.horizon:,} step{'s' * (self.horizon > 1)}" if self.horizon else ""
         what += f" discounted by {self.discount:g}" if self.discount is not None else ""
         if self.start is not None:
@@ -99,9 +96,6 @@ class Scope:
         if self.until:
             what += f" until {listing(self.until) if len(self.until) <= 3 else f'one of {len(self.until):,} states'}"
         return what
-
-    def __str__(self) -> str:
-        return self.describe()
 
 
 def _checked_horizon(mdp: MDP, horizon: UserInput) -> int | None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
-from dataclasses import replace
 
 from varlp._util.types import Frame, UserInput
 from varlp.api.evaluation import comparison, follow, usual_measures
@@ -27,12 +27,10 @@ class Rivals:
         self.quantity = next((term.of for _, term in problem.objective.terms() if term.follows_total), None)
         sense = "max" if (solution.policy.components[0][1].direction or problem.sign) > 0 else "min"
         policies: dict[str, UserInput] = {RECOMMENDED: solution}
-        try:
+        with contextlib.suppress(NoFiniteOptimum):  # no policy surely arrives, so none has a mean
             policies[BEST_MEAN] = Workspace(mdp, Method()).solve(
-                Problem.checked(mdp, Mean(self.quantity), sense, replace(problem.scope))
+                Problem.checked(mdp, Mean(self.quantity), sense, problem.scope)
             )
-        except NoFiniteOptimum:
-            pass  # no policy surely arrives, so none has a mean
         policies |= {
             f"{name} (yours)" if name in policies else str(name): each for name, each in (against or {}).items()
         }
@@ -51,7 +49,6 @@ class Rivals:
             name: follow(mdp, problem.scope, each, self.measures.values(), None, None, sense)
             for name, each in policies.items()
         }
-        self._sense = sense
 
     def table(self) -> Frame:
         return comparison(self.followed, self.measures)

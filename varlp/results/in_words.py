@@ -28,7 +28,7 @@ class Wording:
     def question(self) -> str:
         problem, scope = self._problem, self._problem.scope
         span = " in the long run" if scope.steady else ""
-        span += scope.describe().removeprefix("one step's reward in steady state").removeprefix("the total")
+        span += str(scope).removeprefix("one step's reward in steady state").removeprefix("the total")
         limits = (
             f", within {len(problem.constraints)} limit{'s' * (len(problem.constraints) > 1)}"
             if problem.constraints

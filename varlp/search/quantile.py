@@ -16,6 +16,7 @@ from varlp.results.policy import Policy
 from varlp.results.trace import Step
 from varlp.search.inner import Inner
 from varlp.search.optimum import Infeasible, Optimum, no_finite_quantile
+from varlp.search.spare_probability import sparing_mean
 from varlp.search.sweeps import Focus, swept_crossing
 from varlp.search.targets import TargetChooser
 from varlp.tolerances import SOLVER_SLACK, TIE
@@ -45,6 +46,7 @@ class QuantileSearch:
         self.reached, self.refuted, self._undecided = 0, self._ranks.size, list[int]()
         self._best: tuple[int, Answer] | None = None
         self._proof: Proof | None = None
+        self._swept = False  # whether a sweep has told where the optimum is
         self._targets, self._stride = TargetChooser(self._ranks), FIRST_STRIDE
 
     def run(self, initial: Policy | None, focus: Focus) -> Optimum:
@@ -56,6 +58,8 @@ class QuantileSearch:
                 self._ask(goal)
         elif search == "improve" and initial is None and first > self.reached:
             self._ask(first)
+            if self._swept and self.reached == first and first + 1 < self.refuted:
+                self._ask(first + 1)
         while (goal := self._next_goal(search)) is not None:
             self._ask(goal)
         return self._finish()
@@ -76,6 +80,7 @@ class QuantileSearch:
         if setting.anchor is not None and not self.reached and not crossing:
             self._ask(1)
         if crossing:
+            self._swept = initial is None
             return crossing.rank
         return min(map(self._ranks.rank, focus)) if focus else 0
 
@@ -134,7 +139,7 @@ class QuantileSearch:
             if answer.guaranteed
             else closed and question.met(answer.estimate + SOLVER_SLACK)
         )
-        if clear and not self._targets.wants_evaluation(question.probability(answer.estimate)):
+        if clear and (self._swept or not self._targets.wants_evaluation(question.probability(answer.estimate))):
             cost, self.reached, self._best = answer.estimate, max(self.reached, goal), (goal, answer)
         elif (question.met(answer.bound) or goal <= self.reached) and question.met(answer.value):
             leap = self._rank_of(answer) - goal
@@ -177,21 +182,8 @@ class QuantileSearch:
             rank = self._rank_of(answer)
         question = self._ranks.question(rank)
         if self._inner.by_dp and answer.guaranteed and goal == rank > 0 and (slack := question.slack(answer.estimate)):
-            answer = _sparing_mean(self._inner, answer, slack / 2)
+            answer = sparing_mean(self._inner, answer, slack)
         proofs = () if self._proof is None else (self._proof,)
         return Optimum(
             self._value(rank), self._value(self.refuted - 1), proofs, answer, self._inner.rows, question.term.threshold
         )
-
-
-def _sparing_mean(inner: Inner, answer: Answer, allowance: float) -> Answer:
-    """The optimal VaR leaves some probability to spare. Spend no mean on gaining it."""
-    policy = inner.setting.sparing_mean(answer.cost, allowance)
-    if policy is None:
-        return answer
-    return replace(
-        answer,
-        evaluate=lambda: inner.setting.evaluate(policy),
-        build_policy=lambda: policy,
-        estimate=answer.estimate + allowance,
-    )

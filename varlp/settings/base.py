@@ -65,6 +65,7 @@ class Setting(Pricing):
     is_relaxation = False  # whether `cheapest` may promise more than its policy gives
     anchor: float | None = None  # where X is unbounded, a value from which to search outwards
     pass_work = 0.0  # the operations of its largest backward pass so far
+    likely_spread = 0.0  # of X, roughly; 0 where no probability is to be spent on the mean
     decomposition_stalled = False
     _evaluated: Evaluation | None = None
 

@@ -7,7 +7,6 @@ import hashlib
 import itertools
 import json
 import os
-import sys
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from dataclasses import is_dataclass
@@ -20,7 +19,7 @@ from varlp import examples
 from varlp._util.atomic import PathLike
 from varlp._util.options import split_options
 from varlp._util.progress import Meter, Progress
-from varlp.api.options import RESAMPLING, Options, taking_options
+from varlp.api.options import RESAMPLING, taking_options
 from varlp.backends import Method
 from varlp.errors import ModelError, SolverError, require, unknown
 from varlp.io import native_model, read

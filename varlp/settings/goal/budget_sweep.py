@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from varlp._util.arrays import Array, members, offsets
+from varlp._util.arrays import Array, distinct_keys, members, offsets
 from varlp._util.compiled import Kernel
 from varlp.model.graph import sinks_first
 from varlp.settings.goal.trip import Trip
@@ -59,7 +59,7 @@ class Layout:
         shift = np.where(trip.dead[hop.source], 0, sign * steps + height[hop.source] - height[source]).astype(np.int64)
         level = trip.live[source] & trip.live[hop.source] & (shift == 0)
         order, first = sinks_first(source[level], hop.source[level], mdp.n_states)
-        states, first = order[trip.live[order]], np.unique(offsets(trip.live[order])[first])
+        states, first = order[trip.live[order]], distinct_keys(offsets(trip.live[order])[first], len(order) + 1)[0]
         position = np.where(trip.goal, len(states), len(states) + 1)
         position[states] = np.arange(len(states))
         pairs = trip.ranked(direction)[0][members(mdp.first_pair, states)[1]]

@@ -128,6 +128,7 @@ class AugmentedSetting(RunningTotal):
         self.family, self.grid, self.mdp, self.start = family, grid, family.mdp, family.start
         self.axis, self.direction, self.optimistic = family.axis(grid), direction, optimistic
         self.tally, self.rounding, self.timeline = self.axis.tally, self.axis.rounding, Timeline(self.axis, direction)
+        self.likely_spread = 0.0 if family.engine else family.total_range() / family.stages.effective_length**0.5
         self._quantiles = QuantileIteration(self.timeline) if family.engine == "quantile" else None
 
     @property

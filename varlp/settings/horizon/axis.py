@@ -242,7 +242,11 @@ def list_totals(stages: Stages, start: Array) -> list[Array] | None:
         count = int(np.diff(first)[state].sum())
         sums, work = sums + count, work + len(totals[-1]) * len(hop.source)
         left = stages.length - stage  # later stages rarely have fewer
-        if count > MOST_SUMS_IN_A_STAGE or sums + left * count > MOST_SUMS or work + left * len(totals[-1]) * len(hop.source) > MOST_LISTED_WORK:
+        if (
+            count > MOST_SUMS_IN_A_STAGE
+            or sums + left * count > MOST_SUMS
+            or work + left * len(totals[-1]) * len(hop.source) > MOST_LISTED_WORK
+        ):
             return None
         node, move = members(first, state)
         combined, which = distinct_keys(cell[node] * len(reward) + level[move], len(totals[-1]) * len(reward))

@@ -44,7 +44,7 @@ def test_steady_quantiles(seed):
 
 
 @pytest.mark.parametrize("seed", seeds(20))
-def test_finite_quantiles(seed):
+def test_finite_quantiles(seed, both_paths):
     table = brute.tiny(seed, REWARD_SETS[seed % 5], most_states=3)
     check_quantiles(seed, table, 3 if seed % 7 else 1, [*BACKENDS, "quantile"])
 
@@ -90,7 +90,7 @@ def test_a_missing_start_is_refused_exactly_when_it_matters(seed):
 
 
 @pytest.mark.parametrize("seed", seeds(16))
-def test_rounded_rewards_bracket_the_optimum_and_the_policy_keeps_its_promise(seed):
+def test_rounded_rewards_bracket_the_optimum_and_the_policy_keeps_its_promise(seed, both_paths):
     table, discount = brute.tiny(seed, (0.37, -1.21, math.e, 0.05), most_states=3), [1, 0.9][seed % 2]
     mdp, listed = brute.model(table), brute.finite_laws(table, 0, 3, discount)
     options = {"horizon": 3, "start": 0, "discount": discount, "resolution": [0.5, 0.2, 0.03][seed % 3]}

@@ -198,8 +198,8 @@ def test_the_look_up_table_is_the_policy_and_formulas_stay_text(tmp_path):
         table = found.policy.to_frame()
         assert len(table) > 18 and (table["stage"] == 0).sum() == 3
         for stage, state, low, high, action, _ in table.itertuples(index=False):
-            edge = high if "accumulated_up_to" in table else low
-            assert found.policy.probabilities(state, stage, max(-999, min(999, edge))) == {action: 1}
+            for total in (max(low, -999) + 1e-3, min(high, 999) - 1e-3):
+                assert found.policy.probabilities(state, stage, total) == {action: 1}
     varlp.write(found, tmp_path / "out.xlsx")
     book = openpyxl.load_workbook(tmp_path / "out.xlsx")
     assert book.sheetnames == ["policy", "distribution", "trace"]

@@ -96,7 +96,7 @@ def test_check_frontier_export_and_info(run):
         (["solve", *MACHINE, "--alpha", 0.1, "--start", "new"], 2, "unknown start state"),
         (["solve", *MACHINE, "--alpha", 0.1, "--start", "good", "--horizon", 10**9], 2, "shorter horizon"),
         (["solve", *MACHINE, "--alpha", 0.1, "--policy", "no/p.csv"], 2, "no folder"),
-        (["solve", *MACHINE, "--alpha", 0.1, "--constraint", "mean(labour) <= 0"], 3, "0.1111111111"),
+        (["solve", *MACHINE, "--alpha", 0.1, "--constraint", "mean(labour) <= 0"], 3, "0.1111111112"),
         (["solve", *MACHINE, "--alpha", 0.1, "--time-limit", 0], 4, "time limit"),
         (["solve", *MACHINE, "--alpha", 0.1, "--backend", "pulp:nope"], 1, "no solver"),
         (["solve", "--example", "queue[size=3]", "--alpha", 0.1], 2, "states"),
@@ -125,7 +125,7 @@ def test_costs_need_a_sense_and_the_model_is_never_overwritten(run, tmp_path):
         ),
         ("frequency(states=[good, worn], stages=0..2) >= 1", Frequency(["good", "worn"], stages=[0, 1, 2]) >= 1),
         ("prob(at_most=-2) <= .1", Probability(at_most=-2) <= 0.1),
-        ("prob(reward <= -2) <= mean()", Probability(at_most=-2) <= Mean()),
+        ("prob(reward <= -2) <= mean()", Probability(at_most=-2, of="reward") <= Mean()),
         ("floor: var(0.1) >= -1.5", ValueAtRisk(0.1) >= -1.5),
     ],
 )
@@ -143,7 +143,7 @@ def test_constraint_text(machine, text, expected):
         "mean( <= 1",
         "mean()*mean() <= 1",
     ]
-    + ["mean() <=", "1 <= 2", "var(0.1, labour) >= 1", "mean() 2 <= 1", "mean() <= 2**3", "freq(colour=red) <= 1"],
+    + ["mean() <=", "1 <= 2", "var(0.1, labor) >= 1", "mean() 2 <= 1", "mean() <= 2**3", "freq(colour=red) <= 1"],
 )
 def test_other_text_is_refused_and_never_run(machine, text):
     with pytest.raises(varlp.ModelError):

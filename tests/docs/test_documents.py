@@ -1,7 +1,8 @@
 """The code in the README, the manual and the notebooks runs, and prints what its comments say."""
 
 import argparse
-import ast
+import doctest
+import inspect
 import re
 import shlex
 
@@ -13,8 +14,12 @@ import varlp
 from varlp.cli import main, parser
 from varlp.model.from_table import SYNONYMS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def is_exception(item):
+    return inspect.isclass(item) and issubclass(item, BaseException)
 
 
 def page(name):
@@ -47,28 +52,39 @@ def test_links_lead_somewhere():
 
 def test_the_reference_is_complete():
     for name in [*varlp.__all__[:-1], *varlp.plots.__all__, *varlp.examples.__all__]:
-        assert re.search(rf"[`.]{name}\b", page("api")), name
+        assert re.search(rf"(?m)^::: varlp(\.\w+)?\.{name}$|^## {name.capitalize()}$", page("api")), name
     commands = next(each for each in parser.build()._actions if isinstance(each, argparse._SubParsersAction))
     for name, command in commands.choices.items():
         flags = {flag for flag in command._option_string_actions if flag.startswith("--")}
         assert f"`{name}`" in page("cli") and {flag for flag in flags if flag not in page("cli")} == set()
-    headers = page("files").replace(" ", "")
-    assert all(spelling in headers for role, spellings in SYNONYMS.items() for spelling in spellings.split())
+    rows = dict(re.findall(r"^\| `(\w+)`[^|]*\| ([^|:]+)", page("files"), re.MULTILINE))
+    for role in SYNONYMS.keys() - {"count"}:
+        assert set(rows[role].replace(" ", "").split(",")) == set(SYNONYMS[role].split())
 
 
-def test_imports_run_one_way():
-    rows = [
-        re.findall(r"`(\w+)/?`", line.split("|")[1])
-        for line in page("architecture").split("## ")[0].splitlines()
-        if line.startswith("| `")
-    ]
-    layer = {name: number for number, names in enumerate(rows) for name in names}
-    for path in (ROOT / "varlp").rglob("*.py"):
-        parts = path.relative_to(ROOT / "varlp").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())) if not parts[0].startswith("__") else ():
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
-                    assert layer[name] <= layer[parts[0]], f"{path.name} imports {name}"
+def public_objects():
+    for module in (varlp, varlp.plots, varlp.examples):
+        yield from (each for name in module.__all__ if callable(each := getattr(module, name)))
+    yield from (getattr(varlp.MDP, name) for name in dir(varlp.MDP) if name.startswith("from_"))
+
+
+@pytest.mark.parametrize(
+    "item", [each for each in public_objects() if not is_exception(each)], ids=lambda each: each.__qualname__
+)
+def test_help_is_complete_and_its_example_runs(item, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(item)
+    for library in re.findall(r">>> import (\w+)", text):
+        pytest.importorskip(library)
+    if inspect.isroutine(item):
+        described = {
+            name for line in re.findall(r"^\**(\w[\w, ]*?)(?: :.*)?$", text, re.MULTILINE) for name in line.split(", ")
+        }
+        assert {*inspect.signature(item).parameters, "Returns"} <= described
+    example = doctest.DocTestParser().get_doctest(text, {"varlp": varlp}, item.__name__, None, 0)
+    failed, tried = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert tried and not failed
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)

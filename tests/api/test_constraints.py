@@ -148,8 +148,7 @@ def test_constraints_without_a_horizon_under_discounting(machine):
 @pytest.mark.parametrize(
     ("attempt", "reason"),
     [
-        (lambda m: ValueAtRisk(0.1, quantity="labour"), "tail of a second quantity"),
-        (lambda m: ConditionalValueAtRisk(0.1) >= 1, "not supported as a constraint"),
+        (lambda m: ConditionalValueAtRisk(0.1) <= 1, "risk-averse"),
         (lambda m: ValueAtRisk(0.1) == 1, "not linear"),
         (lambda m: ValueAtRisk(0.1) + Mean(), "not linear"),
         (lambda m: Mean() * Mean(), "not linear"),

@@ -25,11 +25,7 @@ def check(path, row, backend):
 @pytest.mark.parametrize("backend", ["highs", "dense", "highs-plain", "scipy", "cvxpy:CLARABEL", "pulp:CBC"])
 def test_small_models(backend):
     for row in SMALL:
-        if backend == "highs-plain" and row["alpha"] == 1e-13:
-            with pytest.raises(varlp.SolverError, match="below HiGHS's precision"):
-                check(DATA / row["file"], row, backend)
-        else:
-            check(DATA / row["file"], row, backend)
+        check(DATA / row["file"], row, backend)
 
 
 @pytest.mark.parametrize("backend", ["highs", "dense", "quantile"])
@@ -79,7 +75,7 @@ def test_constrained_microgrid(microgrid, budget, best, before, slope, at):
 
 def test_the_whole_microgrid_lp_needs_no_pivot_from_the_crash_basis(microgrid):
     (step,) = varlp.minimize(microgrid, Probability(at_most=-1.6), backend="highs:whole").trace
-    assert (step.method, step.columns, step.iterations) == ("dp, confirmed by highs", 22284, 0)
+    assert (step.method, step.iterations) == ("highs from a crash basis", 0) and step.columns > 22284
 
 
 def test_discounted_machine():

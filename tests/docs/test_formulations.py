@@ -55,3 +55,21 @@ def test_constrained(machine):
 def test_each_runs_and_is_listed(path, capsys):
     runpy.run_path(path, run_name="__main__")
     assert " = " in capsys.readouterr().out and f"({path.name})" in (FOLDER / "README.md").read_text()
+
+
+@pytest.mark.parametrize("mdp", [*COMMUNICATING, varlp.examples.inventory(4, 2, fixed=3)])
+def test_post_decision_and_cvar_floor(mdp):
+    assert plain("post_decision")(mdp, 6)[0] == pytest.approx(varlp.minimize(mdp, Probability(at_most=6)).value)
+    floor = varlp.maximize(mdp, ConditionalValueAtRisk(0.3)).value - 0.1
+    expected = varlp.maximize(mdp, Mean(), subject_to=ConditionalValueAtRisk(0.3) >= floor).value
+    assert plain("cvar_floor")(mdp, 0.3, floor)[0] == pytest.approx(expected)
+
+
+def test_until_a_goal():
+    roads, trip = varlp.examples.route(3), {"start": (0, 0), "until": (2, 2)}
+    assert plain("shortest_path")(roads, (0, 0), {(2, 2)})[0] == pytest.approx(
+        varlp.minimize(roads, Mean(), **trip).value
+    )
+    for budget in (17, 22, 30):
+        expected = varlp.maximize(roads, Probability(at_most=budget), **trip).value
+        assert plain("budget")(roads, (0, 0), {(2, 2)}, budget) == pytest.approx(expected) and 0 < expected < 1

@@ -154,8 +154,8 @@ def test_version_1_files_open_whole():
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
     with zipfile.ZipFile(tmp_path / "m.varlp", "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": "varlp", "version": 2}))
-    with pytest.raises(ModelError, match="version 2.*upgrade"):
+        archive.writestr("manifest.json", json.dumps({"format": "varlp", "version": 3}))
+    with pytest.raises(ModelError, match="version 3.*upgrade"):
         varlp.load(tmp_path / "m.varlp")
 
 
@@ -233,3 +233,21 @@ def test_damaged_files_raise_only_model_error(tmp_path, machine, suffix):
         except ModelError:
             refused += 1
     assert refused > len(cases) / 5
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("version-*/*.varlp")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_every_saved_solution_opens_and_verifies(path, tmp_path):
+    mdp, loaded = varlp.load(path.with_name("model.varlp")), varlp.load(path)
+    varlp.save(loaded, tmp_path / "again.varlp")
+    again = varlp.load(tmp_path / "again.varlp")
+    if path.stem == "model":
+        assert again.to_frame().equals(loaded.to_frame())
+        return
+    assert varlp.verify(mdp, loaded).failures == varlp.verify(mdp, again).failures == ()
+    assert (
+        again.policy.to_frame().equals(loaded.policy.to_frame())
+        and again.distribution.mean() == loaded.distribution.mean()
+    )
+    assert ("cannot tell" in str(loaded.certificate)) == (path.parts[-2:] == ("version-1", "deterministic.varlp"))

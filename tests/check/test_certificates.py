@@ -1,0 +1,61 @@
+"""Spoiled solutions fail the check."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from conftest import small
+
+import varlp
+from varlp import MDP, Mean, ValueAtRisk
+from varlp.results.user_policy import as_policy
+
+SCOPES = [{}, {"horizon": 6, "start": "good"}]
+
+
+def with_proofs(solution, change):
+    evidence = solution.certificate.evidence
+    spoiled = dataclasses.replace(evidence, proofs=tuple(map(change, evidence.proofs)))
+    return dataclasses.replace(solution, certificate=dataclasses.replace(solution.certificate, evidence=spoiled))
+
+
+@pytest.mark.parametrize("backend", ["highs", "highs-plain"])
+@pytest.mark.parametrize("scope", SCOPES)
+def test_a_certificate_fails_when_anything_is_spoiled(machine, scope, backend):
+    found = varlp.maximize(machine, ValueAtRisk(0.1), backend=backend, **scope)
+    assert varlp.verify(machine, found).holds and found.certificate.independent
+    reckless = as_policy(machine, {"good": "push", "worn": "service"})
+    assert "the policy reaches" in str(varlp.verify(machine, dataclasses.replace(found, policy=reckless)))
+    worse = varlp.evaluate(machine, reckless, **scope).value_at_risk(0.1)
+    modest = dataclasses.replace(found, policy=reckless, value=worse, bounds=(worse, worse))
+    assert "does not rule out" in str(varlp.verify(machine, modest))
+    rng = np.random.default_rng(0)
+    spoilers = np.zeros_like, lambda table: table + rng.normal(0, 3, table.shape), lambda table: table * np.nan
+    for spoil in () if scope else spoilers:  # a total's proof stores no values
+        spoiled = with_proofs(
+            found, lambda proof, f=spoil: dataclasses.replace(proof, potentials=list(map(f, proof.potentials)))
+        )
+        assert "does not rule out" in str(varlp.verify(machine, spoiled))
+    better = machine.to_frame()
+    better.loc[better["action"] == "service", "reward"] = 9
+    assert not varlp.verify(MDP.from_table(better), found).holds
+
+
+def test_spoiled_multipliers_and_broken_constraints_fail(machine):
+    found = varlp.maximize(machine, Mean(), subject_to={"labour": Mean("labour") <= 0.5})
+    for factor in (0, -1, 3):
+        spoiled = with_proofs(
+            found, lambda proof, f=factor: dataclasses.replace(proof, multipliers=proof.multipliers * f)
+        )
+        assert not varlp.verify(machine, spoiled).holds
+    free = dataclasses.replace(found, policy=varlp.maximize(machine, Mean()).policy)
+    assert "breaks 'labour'" in str(varlp.verify(machine, free))
+
+
+def test_a_multichain_dual_cannot_promise_more_than_a_move_gives():
+    mdp = small("two-closed-classes")
+    found = varlp.maximize(mdp, ValueAtRisk(0.4), start="pilot")
+    safe = as_policy(mdp, {"pilot": "safe"})
+    claim = dataclasses.replace(found, policy=safe, value=2.0, bounds=(2.0, 2.0))
+    forged = with_proofs(claim, lambda proof: dataclasses.replace(proof, potentials=[np.zeros(5), np.ones(5)]))
+    assert not varlp.verify(mdp, forged).holds

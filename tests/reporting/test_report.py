@@ -1,0 +1,99 @@
+"""The report, as text and in a browser."""
+
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import openpyxl
+import pytest
+
+import varlp
+from varlp import MDP, ConditionalValueAtRisk, Mean, ModelError, Probability, ValueAtRisk
+
+HOSTILE = "<script>document.title='run'</script>$x^$"
+MEASURE = """<iframe src="report.html" style="width:{width}px;height:900px;border:0" onload="
+const page = this.contentDocument;
+document.body.textContent = JSON.stringify({{scripts: page.scripts.length, width: page.documentElement.scrollWidth,
+  images: [...page.images].map(each => each.naturalWidth), text: page.body.innerText}})"></iframe>"""
+
+
+@pytest.fixture
+def page(machine, tmp_path):
+    mdp = MDP.from_table(machine.to_frame().replace({"good": HOSTILE}))
+    found = varlp.maximize(mdp, ValueAtRisk(0.1), horizon=12, start=HOSTILE, subject_to={HOSTILE: Mean("labour") <= 3})
+    varlp.report(mdp, found, tmp_path / "report.html", against={HOSTILE: {HOSTILE: "ease", "worn": "service"}})
+    return found, tmp_path / "report.html"
+
+
+def test_the_page_states_the_figures_and_stands_alone(page, machine):
+    found, text = page[0], page[1].read_text(encoding="utf-8")
+    lost = varlp.maximize(machine, Mean(), horizon=12, start="good").value - found.distribution.mean()
+    assert f"is {found.value:g}, and no policy does better" in text and f"Safety costs {lost:.3g}" in text
+    assert "<script" not in text and html.escape(HOSTILE) in text and not re.search(r'(src|href)="(?!data:)', text)
+
+
+@pytest.mark.parametrize("width", [1200, 360])
+def test_in_a_browser(page, width, tmp_path):
+    browser = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    ) or pytest.skip("no Chromium")
+    (tmp_path / "frame.html").write_text(MEASURE.format(width=width))
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    flags += [
+        "--allow-file-access-from-files",
+        f"--user-data-dir={tmp_path / 'profile'}",
+        *["--no-sandbox"] * (getattr(os, "geteuid", lambda: 1)() == 0),
+    ]
+    dumped = subprocess.run(
+        [browser, *flags, "--dump-dom", (tmp_path / "frame.html").as_uri()],
+        capture_output=True,
+        encoding="utf-8",
+        timeout=120,
+    ).stdout
+    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dumped, re.DOTALL)[1]))
+    assert (
+        seen["scripts"] == 0
+        and seen["width"] <= width
+        and len(seen["images"]) >= 2
+        and all(seen["images"])
+        and HOSTILE in seen["text"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("objective", "options"),
+    [
+        (ValueAtRisk(0.1), {}),
+        (Mean(), {"subject_to": ConditionalValueAtRisk(0.2) >= 0}),
+        (Mean(), {"discount": 0.8, "start": "good"}),
+        (ValueAtRisk(0.1), {"discount": 0.7, "start": "good", "gap": 0.02}),
+        (ValueAtRisk(0.1), {"horizon": 5, "start": "good", "subject_to": Probability(at_most=1, of="labour") >= 0.9}),
+    ],
+)
+def test_every_kind_of_solution_gets_a_page_and_a_summary_sheet(machine, objective, options, tmp_path):
+    found = varlp.maximize(machine, objective, **options)
+    varlp.report(machine, found, tmp_path / "r.html")
+    varlp.write(found, tmp_path / "r.xlsx")
+    answer = dict(openpyxl.load_workbook(tmp_path / "r.xlsx").worksheets[0].values)["answer"]
+    assert (
+        html.escape(answer) in (tmp_path / "r.html").read_text(encoding="utf-8")
+        and ("at least" in answer) != found.exact
+    )
+
+
+def test_a_solution_of_another_model_is_refused(machine, tmp_path):
+    with pytest.raises(ModelError, match="does not hold on this model"):
+        varlp.report(
+            MDP.from_table(machine.to_frame().assign(reward=1)), varlp.maximize(machine, Mean()), tmp_path / "r.html"
+        )
+    assert not list(tmp_path.iterdir())
