@@ -72,7 +72,8 @@ def main() -> None:
         f"{algorithm}{', parallel' * parallel}": partial(peers.mdpsolver_steady, mdp, 0.1, algorithm, parallel)
         for algorithm, parallel in itertools.product(("pi", "mpi", "vi"), (False, True))
     }
-    rows.append(row("microgrid", ours, "mdpsolver, bisection", solver, 1, 5 * repeats))
+    dense = partial(steady, make, backend="dense")
+    rows.append(row('microgrid, backend "dense"', dense, "mdpsolver, bisection", solver, 1.5, 5 * repeats))
 
     ours = partial(steady, make, subject_to=Mean(mdp.quantities[0]) <= budget)
     storm = {name: partial(peers.storm_steady, mdp, 0.1, sound, budget) for name, sound in modes.items()}

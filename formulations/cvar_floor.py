@@ -1,7 +1,7 @@
 """The greatest steady-state mean with a floor on CVaR: one LP for each threshold. CVXPY.
 
-CVaR_α ≥ floor holds when some η has  η - E[(η - reward)+] / α ≥ floor.  The feasible set is so a union of polytopes, one
-for each reward level η, and need not be convex. For each level
+CVaR_α ≥ floor holds when some η has  η - E[(η - reward)+] / α ≥ floor.  The feasible set is so a union of polytopes,
+one for each reward level η, and need not be convex. For each level
 
     maximise    sum_{s,a} E[reward | s,a] x(s,a)
     subject to  sum_{s,a} E[(η - reward)+ | s,a] x(s,a) ≤ α (η - floor)

@@ -1,13 +1,14 @@
 """The least expected cost until a goal: the stochastic shortest path LP. CVXPY.
 
-x(s,a) is the expected number of times that a is taken in s. One unit of flow enters at the start, and leaves at the goal.
+x(s,a) is the expected number of times that a is taken in s. One unit of flow enters at the start, and leaves at the
+goal.
 
     minimise    sum_{s,a} E[cost | s,a] x(s,a)
     subject to  sum_a x(j,a) - sum_{s,a} P(j | s,a) x(s,a) = 1 if j is the start, else 0       for j outside the goal
                 x ≥ 0
 
-It is infeasible if no policy surely arrives, and unbounded if a cycle has a negative cost. The dual of row j is the cost
-to go from j, wherever there is flow.
+It is infeasible if no policy surely arrives, and unbounded if a cycle has a negative cost. The dual of row j is the
+cost to go from j, wherever there is flow.
 """
 
 from collections.abc import Collection, Hashable

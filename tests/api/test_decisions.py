@@ -60,9 +60,17 @@ def test_table_edges_lie_between_totals_also_in_a_version_1_file():
 
 
 @pytest.mark.parametrize(
-    "options", [MONTH, MONTH | {"subject_to": Mean("labour") <= 5}, {"discount": 0.7, "start": "good", "gap": 0.01}, MONTH | {"resolution": 0.7}, {},
-                {"horizon": 6, "start": "good", "subject_to": Probability(at_most=2, of="labour") >= 0.9}, {"start": "good", "until": "broken", "horizon": 9}]
-)  # fmt: skip
+    "options",
+    [
+        MONTH,
+        MONTH | {"subject_to": Mean("labour") <= 5},
+        {"discount": 0.7, "start": "good", "gap": 0.01},
+        MONTH | {"resolution": 0.7},
+        {},
+        {"horizon": 6, "start": "good", "subject_to": Probability(at_most=2, of="labour") >= 0.9},
+        {"start": "good", "until": "broken", "horizon": 9},
+    ],
+)
 def test_a_compact_table_reads_back_as_the_same_policy(machine, options, tmp_path):
     found = varlp.maximize(machine, ValueAtRisk(0.1), **options)
     compact = varlp.policy_table(machine, found, compact=True)

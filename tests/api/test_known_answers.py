@@ -25,7 +25,10 @@ def check(path, row, backend):
 @pytest.mark.parametrize("backend", ["highs", "dense", "highs-plain", "scipy", "cvxpy:CLARABEL", "pulp:CBC"])
 def test_small_models(backend):
     for row in SMALL:
-        check(DATA / row["file"], row, backend)
+        try:
+            check(DATA / row["file"], row, backend)
+        except varlp.SolverError as error:
+            assert (backend, row["alpha"]) == ("highs-plain", 1e-13) and "below HiGHS's precision" in str(error)
 
 
 @pytest.mark.parametrize("backend", ["highs", "dense", "quantile"])

@@ -97,7 +97,7 @@ def test_storms_explicit_files_as_storm_reads_them(read, tmp_path):
         mdp, Mean(), until="done"
     ).value == pytest.approx(4)
     stormpy = pytest.importorskip("stormpy")
-    theirs = stormpy.build_sparse_model_from_explicit(
+    theirs = stormpy.build_model_from_explicit(
         *(str(tmp_path / f"s.{end}") for end in ("tra", "lab", "state.rew", "trans.rew"))
     )
     assert MDP.from_storm(theirs).to_frame().equals(mdp.to_frame())
@@ -106,10 +106,10 @@ def test_storms_explicit_files_as_storm_reads_them(read, tmp_path):
 def test_a_prism_program_through_stormpy_and_through_its_drn(tmp_path):
     stormpy = pytest.importorskip("stormpy")
     (tmp_path / "walk.nm").write_text(PROGRAM)
-    options = stormpy.BuilderOptions(True, True)
+    options = stormpy.BuilderOptions(build_full=True)
     options.set_build_state_valuations()
     options.set_build_choice_labels(True)
-    model = stormpy.build_sparse_model_with_options(stormpy.parse_prism_program(str(tmp_path / "walk.nm")), options)
+    model = stormpy.build_model(stormpy.parse_prism_program(str(tmp_path / "walk.nm")), options)
     stormpy.export_to_drn(model, str(tmp_path / "walk.drn"))
     for mdp in (MDP.from_storm(model, "time"), varlp.read(tmp_path / "walk.drn", reward="time")):
         found = varlp.minimize(mdp, Mean(), until="home")

@@ -202,7 +202,7 @@ def test_the_look_up_table_is_the_policy_and_formulas_stay_text(tmp_path):
                 assert found.policy.probabilities(state, stage, total) == {action: 1}
     varlp.write(found, tmp_path / "out.xlsx")
     book = openpyxl.load_workbook(tmp_path / "out.xlsx")
-    assert book.sheetnames == ["policy", "distribution", "trace"]
+    assert book.sheetnames == ["summary", "policy", "distribution", "trace"]
     assert {cell.data_type for cell in book["policy"]["B"] if cell.value == "=HYPERLINK(1)"} == {"s"}
     varlp.write(found.policy, tmp_path / "out.csv")
     assert "'=HYPERLINK(1)" in {row["state"] for row in csv.DictReader((tmp_path / "out.csv").read_text().splitlines())}

@@ -1,14 +1,14 @@
 """What a policy found on an estimated model can be trusted to reach on the true one.
 
 An optimum flatters itself: it leans on the estimate's lucky errors. Treat the estimate as the truth, draw a log from
-it, solve that log's model, and evaluate its policy on the estimate. The shortfall, promised minus delivered, is a sample
-of how much the method flatters itself. The assured value is the promise less a high quantile of those shortfalls.
+it, solve that log's model, and evaluate its policy on the estimate. The shortfall, promised minus delivered, is a
+sample of how much the method flatters itself. The assured value is the promise less a high quantile of those
+shortfalls.
 """
 
 from __future__ import annotations
 
 import math
-import numbers
 import time
 from concurrent.futures import Executor, wait
 from dataclasses import replace
@@ -17,6 +17,7 @@ import numpy as np
 
 from varlp._util import clock
 from varlp._util.arrays import Array, offsets, owners
+from varlp._util.types import UserInput
 from varlp.api.evaluation import follow
 from varlp.api.options import Options
 from varlp.api.workspace import Workspace
@@ -86,14 +87,14 @@ def shortfalls(mdp: MDP, problem: Problem, method: Method, seed: np.random.SeedS
 
 class Resampling:
     def __init__(self, mdp: MDP, problem: Problem, method: Method, options: Options) -> None:
-        confidence = options.get("confidence")
+        confidence: UserInput = options.get("confidence")
         if isinstance(confidence, bool) or not (
-            isinstance(confidence, numbers.Real) and 0.5 <= float(confidence) <= 0.999
+            isinstance(confidence, float | np.floating) and 0.5 <= float(confidence) <= 0.999
         ):
             raise ModelError(f"confidence is {confidence!r}; give a probability from 0.5 to 0.999, such as 0.9")
         if not mdp.is_estimated:
             raise ModelError("confidence= resamples a log, and this model has none; build it with MDP.from_log (--log)")
-        if not (isinstance(options.get("seed", 0), numbers.Integral) and options.get("seed", 0) >= 0):
+        if not (isinstance(options.get("seed", 0), int | np.integer) and options.get("seed", 0) >= 0):
             raise ModelError(f"seed is {options.get('seed')!r}; give a whole number from 0")
         self._mdp, self._problem, self._confidence = mdp, problem, float(confidence)
         self._executor: Executor | None = options.get("executor")
@@ -145,7 +146,8 @@ class Resampling:
         solved = np.array([each for each in found if each is not None])
         if len(solved) < (1 - (1 - self._confidence) / 2) * len(found):
             warn(
-                f"{len(found) - len(solved)} of {len(found)} resamples of the log had no solution, so the constraints may not "
+                f"{len(found) - len(solved)} of {len(found)} resamples of the log had no solution, "
+                "so the constraints may not "
                 "be feasible on the true model, and the assured figures rest on the others"
             )
         rank = math.ceil((len(solved) + 1) * self._confidence)

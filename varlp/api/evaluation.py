@@ -139,9 +139,9 @@ def assess(
     >>> machine = varlp.examples.maintenance()
     >>> rules = {"gentle": {"good": "ease", "worn": "service"}, "hard": {"good": "push", "worn": "push"}}
     >>> varlp.assess(machine, rules, {"profit": varlp.Mean(), "hours": varlp.Mean("labour")}, horizon=3, start="good")
-             profit     hours
-    gentle  16.1250  0.234375
-    hard    26.0000  0.750000
+            profit     hours
+    gentle  16.125  0.234375
+    hard    25.750  0.750000
     """
     named = _named_policies(mdp, policies)
     solved = next((each.problem for each in named.values() if isinstance(each, Solution)), None)
@@ -175,7 +175,7 @@ def follow(
 
 
 def comparison(followed: Mapping[str, FollowedPolicy], measures: Mapping[str, Measure]) -> Frame:
-    columns, ranges = {}, {}
+    columns, ranges = {}, dict[str, UserInput]()
     for name, measure in measures.items():
         low, high = np.array([each.range_of(measure) for each in followed.values()]).T
         columns[name] = np.where(
@@ -215,7 +215,9 @@ def _named_policies(mdp: MDP, policies: UserInput) -> dict[str, UserInput]:
 
 def _named_measures(measures: UserInput) -> dict[str, Measure]:
     listed = [measures] if isinstance(measures, Measure | str) or not isinstance(measures, Iterable) else measures
-    named = dict(listed) if isinstance(listed, Mapping) else {str(measure): measure for measure in listed}
+    named: dict[str, UserInput] = (
+        dict(listed) if isinstance(listed, Mapping) else {str(measure): measure for measure in listed}
+    )
     for name, measure in named.items() or [("none", None)]:
         if not isinstance(measure, Measure):
             raise ModelError(

@@ -64,7 +64,7 @@ class FollowedPolicy:
         self._direction = first.direction if sense is None else 1 if SENSES[sense] == "max" else -1
         inner = first.inner if isinstance(first, CountingPolicy) else first
         self._tally = inner.tally if isinstance(inner, HistoryPolicy) else None
-        self.tracked = self._tally and self._tally.quantity and mdp.quantity_name(self._tally.quantity)
+        self.tracked = mdp.quantity_name(self._tally.quantity) if self._tally and self._tally.quantity else None
         self._prepared: dict[str | None, tuple[StandardForm, Family, Policy]] = {}
         self._laws: dict[str | None, Distribution] = {}
         if self._tally is not None and self._policy.follows_total:
@@ -79,7 +79,8 @@ class FollowedPolicy:
         nearest = levels[np.searchsorted(levels, sample - noise(sample, levels)).clip(max=len(levels) - 1)]
         if len(sample) and np.mean(np.abs(nearest - sample) <= noise(sample, levels)) < 0.5:
             warn(
-                "the policy acts on a running total, and was solved for other rewards than this model's, whose total it "
+                "the policy acts on a running total, and was solved for other rewards than this model's, "
+                "whose total it "
                 "will now be given; for another quantity's distribution, use the solved model and pass of="
             )
 
@@ -168,5 +169,6 @@ def _require_same_from_every_start(family: Family, policy: Policy) -> None:
         )
         if not same or len(found) > MOST_COMPARED_CLASSES:
             raise ModelError(
-                f"under this policy the chain has {len(leaders)} closed classes, so the result depends on the start; pass start="
+                f"under this policy the chain has {len(leaders)} closed classes, "
+                "so the result depends on the start; pass start="
             )

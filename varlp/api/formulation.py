@@ -183,7 +183,8 @@ def formulate(
     target : float, optional
         The threshold. Without one the problem is solved first, to give the LP that the optimal policy comes from.
     compact : bool, default False
-        Use the post-decision form: columns with the same outcomes lead to one column `w`, which has far fewer non-zeros.
+        Use the post-decision form: columns with the same outcomes lead to one column `w`, which has far fewer
+        non-zeros.
     ...
     then, hook : None
         These need more than one LP, and are refused.

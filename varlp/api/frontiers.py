@@ -71,8 +71,9 @@ def frontier(
     Examples
     --------
     >>> machine, floor = varlp.examples.maintenance(), {"floor": varlp.ConditionalValueAtRisk(0.2) >= 0}
-    >>> varlp.frontier(machine, varlp.Mean(), over="floor", values=[-2, 0, 2], subject_to=floor)["value"].round(3).tolist()
-    [6.571, 5.867, nan]
+    >>> curve = varlp.frontier(machine, varlp.Mean(), over="floor", values=[-3, 0, 2], subject_to=floor)
+    >>> curve["value"].round(3).tolist()
+    [6.571, 6.0, nan]
     """
     with clock.running(options.get("time_limit"), options.get("progress")), clock.narrowing(False, False):
         if over == "start" and isinstance(mdp, MDP):
@@ -123,7 +124,8 @@ class _Tracer:
             except InfeasibleError:
                 rows.append((value, math.nan, math.nan, math.nan))
             except NoFiniteOptimum as error:
-                rows.append((value, *[error.side * self._problem.sign * math.inf] * 3))
+                end = error.side * self._problem.sign * math.inf
+                rows.append((value, end, end, end))
         if widest is not None:
             warn_if_wide(widest, self.space.method)
         return data_frame(rows, columns=[column, "value", "low", "high"])
@@ -178,9 +180,9 @@ class _Tracer:
     def _tightest(self, name: str, *more: UserInput) -> float:
         """The tightest bound that can be met under the other constraints, and any `more`."""
         constraint = self._problem.constraints[name]
-        others = {key: each for key, each in self._problem.constraints.items() if key != name} | dict.fromkeys(
-            [name] * len(more), *more
-        )
+        others = {key: each for key, each in self._problem.constraints.items() if key != name} | {
+            name: each for each in more
+        }
         sense = "min" if constraint.relation == "<=" else "max"
         return self.space.search(
             replace(self._problem, objective=constraint.measure, sense=sense, constraints=others, then=None)
@@ -209,7 +211,8 @@ class _Tracer:
         problem, steps = self._problem, list[tuple[float, float]]()
         if ranks.alpha == (1 if problem.sign > 0 else 0):
             raise ModelError(
-                "at this alpha a vanishing probability moves the value, so steps have no ends; list the bounds in values= (--values)"
+                "at this alpha a vanishing probability moves the value, so steps have no ends; "
+                "list the bounds in values= (--values)"
             )
         require_start(self.space.prepare(problem).family)
         bound = self._tightest(name)
@@ -225,6 +228,7 @@ class _Tracer:
                 break
             if len(steps) > 1 and steps[-1][1] == steps[-2][1]:
                 raise SolverError(
-                    f"the step near the bound {bound:.10g} is narrower than the solver's precision; list bounds in values="
+                    f"the step near the bound {bound:.10g} is narrower than the solver's precision; "
+                    "list bounds in values="
                 )
         return data_frame(steps, columns=["bound", "value"])

@@ -26,11 +26,13 @@ def warn_if_wide(solution: Solution, method: Method) -> None:
         warn(f"{reached}, and no narrower one could be proven; the policy is sure to reach the value")
     elif method.gap is None:
         warn(
-            f"{reached}, since a narrower one would take too long; pass gap={DEFAULT_GAP} (--gap) to wait for it, or gap={1.1 * solution.gap:.2g} to accept this one"
+            f"{reached}, since a narrower one would take too long; pass gap={DEFAULT_GAP} (--gap) to wait for it, "
+            f"or gap={1.1 * solution.gap:.2g} to accept this one"
         )
     else:
         warn(
-            f"{reached}, not the {method.gap:.2%} asked for, which is past the limits of time or size; ask for a wider gap"
+            f"{reached}, not the {method.gap:.2%} asked for, which is past the limits of time or size; "
+            "ask for a wider gap"
         )
 
 
@@ -66,6 +68,7 @@ def warn_if_runs_end(space: Workspace, solution: Solution) -> None:
             "leave the horizon out, and keep until=" if scope.until else "pass until= (--until) in place of the horizon"
         )
         warn(
-            f"after {scope.horizon:,} steps, {running / scope.factor**scope.horizon:.1%} of runs have not {what}, and X is "
+            f"after {scope.horizon:,} steps, "
+            f"{running / (scope.factor ** (scope.horizon or 0)):.1%} of runs have not {what}, and X is "
             f"only their total so far; for the total until they do, {remedy}"
         )

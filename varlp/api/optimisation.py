@@ -139,7 +139,8 @@ def minimize(
 
     Examples
     --------
-    >>> trip = varlp.MDP.from_table([("road", "drive", "road", 0.8, 1), ("road", "drive", "home", 0.2, 1)], absorbing=True)
+    >>> roads = [("road", "drive", "road", 0.8, 1), ("road", "drive", "home", 0.2, 1)]
+    >>> trip = varlp.MDP.from_table(roads, absorbing=True)
     >>> varlp.minimize(trip, varlp.ValueAtRisk(0.95), start="road", until="home").value
     14.0
     """

@@ -110,7 +110,7 @@ def _usual_rows(mdp: MDP, solution: Solution, reach: Reach) -> tuple[Frame, Arra
     state, stage = np.indices(action.shape).reshape(2, -1)
     begins = changes(state, action.ravel())
     run = (np.cumsum(begins) - 1)[reach.rules.state * len(stages) + reach.stage]
-    rows = {
+    rows: dict[str, object] = {
         "rule": "usual",
         "stage": stage[begins],
         "last_stage": stage[np.roll(begins, -1)],

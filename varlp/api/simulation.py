@@ -135,7 +135,7 @@ class _Sampler:
             if not len(run := np.flatnonzero(going_on[state])):
                 break
             rules, begin, end = rules_on(policy, stage, state[run], tally[run])
-            pair = model.pair_index(
+            pair = mdp.at(stage).pair_index(
                 state[run], rules.action[self._draw(np.append(0.0, np.cumsum(rules.weight)), begin, end)]
             )
             outcome, factor = self._draw(chances, table.first[pair], table.first[pair + 1]), scope.factor**stage

@@ -152,7 +152,7 @@ class Workspace:
         policy = answer.policy if len(answer.policy.components) == 1 else setting.blend(answer.evaluation).policy
         alphas = {
             term.alpha for term in posed.terms() if hasattr(term, "alpha") and (term.is_average or posed.constraints)
-        }  # type: ignore[attr-defined]
+        }
         price_proof = answer.price_proof or answer.proof if posed.constraints and answer.has_prices else None
         evidence = replace(
             found.evidence, price_proof=price_proof, quantiles={a: answer.evaluation.quantile(a) for a in alphas}
@@ -163,7 +163,8 @@ class Workspace:
         if not certificate.holds:
             raise SolverError(
                 f"the answer of backend {self.method.name!r} did not pass the independent check "
-                f"({'; '.join(certificate.failures)}); try another backend, or rescale very large or very small numbers "
+                f"({'; '.join(certificate.failures)}); try another backend, "
+                "or rescale very large or very small numbers "
                 "in the model"
             )
         prices = {} if price_proof is None else found.last.rows.prices(price_proof.multipliers)

@@ -85,7 +85,8 @@ class Method:
     def __post_init__(self) -> None:
         if self.hook is not None and not (callable(self.hook) and self.backend.takes_hook):
             raise ModelError(
-                "a hook is a function that adds to a CVXPY or PuLP model; pass backend='cvxpy' or backend='pulp' with it"
+                "a hook is a function that adds to a CVXPY or PuLP model; "
+                "pass backend='cvxpy' or backend='pulp' with it"
             )
         if self.backend and self.search not in SEARCHES:
             raise unknown("search", self.search, SEARCHES)

@@ -38,7 +38,7 @@ def _from_basis(
             result = session.solve(program, basis)
             _constrained_sessions[occupancy] = task.rows, session
             return result
-        session = _sessions.pop(occupancy, None) or highs.Session(program, options)
+        session = _sessions.pop(occupancy) if occupancy in _sessions else highs.Session(program, options)
         result = session.solve(program, basis, values=False)
         _sessions[occupancy] = session  # unless it failed: the flow rows stay from one target to the next
         return result
@@ -68,13 +68,15 @@ def _refuse_if_better(task: Task, occupancy: Occupancy, program: LinearProgram, 
     found = np.inf if result is None else task.setting.evaluate(occupancy.policy(result.x)).expect(task.cost)
     if found < answer.bound - slack / 2:
         raise SolverError(
-            f"HiGHS found a policy of cost {found:.10g}, better than dynamic programming's bound of {answer.bound:.10g}, "
+            f"HiGHS found a policy of cost {found:.10g}, "
+            f"better than dynamic programming's bound of {answer.bound:.10g}, "
             "so one of them is at fault; please report this, and meanwhile use backend='highs-plain'"
         )
 
 
 def constrained(task: Task) -> Answer | None:
-    """None if HiGHS finds the LP infeasible. The simplex method is given a number of pivots, and then interior point."""
+    """None if HiGHS finds the LP infeasible. The simplex method is given a number of pivots, and then interior
+    point."""
     occupancy, program = build(task, compact=True)
     task.effort.method += "highs from a crash basis"
     try:

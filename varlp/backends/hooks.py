@@ -1,4 +1,5 @@
-"""An inner problem with a user's own rows. They are not ours to check, so the solver's optimum is taken as the bound."""
+"""An inner problem with a user's own rows. They are not ours to check, so the solver's optimum is taken as the
+bound."""
 
 from __future__ import annotations
 

@@ -47,7 +47,7 @@ def audit(mdp: MDP, problem: Problem, claim: Claim) -> Certificate:
     """The model and problem are in standard form."""
     try:
         failures = tuple(_Audit(mdp, problem, claim, quick=True).failures())
-        if failures and claim.evidence.limit_grid.rounds:
+        if failures and claim.evidence.limit_grid.step is not None:
             failures = tuple(_Audit(mdp, problem, claim, quick=False).failures())
     except ModelError as error:
         failures = (str(error),)
@@ -73,7 +73,7 @@ class _Audit:
             raise ModelError("rewards were rounded one way only, which bounds nothing")
         self._own = build(mdp, problem, own, claim.policy, False)
         self._limiting = self._own if own == other else build(mdp, problem, other, claim.policy, True)
-        self._limiting.quick = quick and other.rounds
+        self._own.quick = self._limiting.quick = quick
 
     def _rows(self, where: Recomputation, with_then: bool = False) -> Rows:
         rows = Rows()

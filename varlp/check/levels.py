@@ -1,4 +1,5 @@
-"""The fixed point of one level of V until a goal (see `until_goal`). A level's *depth* is how far it is below the top."""
+"""The fixed point of one level of V until a goal (see `until_goal`). A level's *depth* is how far it is below the
+top."""
 
 from __future__ import annotations
 
@@ -75,7 +76,8 @@ class LevelSolver:
 def check_level(
     table: Array, depth: int, count: int, above: Array, below: Array, slopes: Array, monotone: bool, minimise: bool,
     tiny: float, order: Array, blocks: Array, deepest: Array, top_cell: Array, sign: int, first: Array,
-    begin: Array, end: Array, share: Array, charge: Array, first_term: Array, target: Array, weight: Array, shift: Array,
+    begin: Array, end: Array, share: Array, charge: Array, first_term: Array, target: Array, weight: Array,
+    shift: Array,
 ) -> bool:  # fmt: skip
     mask, changed, clamp = len(table) - 1, False, minimise and not monotone
     row = table[depth & mask]

@@ -83,7 +83,8 @@ class LongRun(Recomputation):
         )
 
     def _through_components(self, floors: Array, gain: Array, component: Array, inside: Array) -> float:
-        """Lower `gain` until it meets the conditions on g. If that takes more than noise, fall back on the least floor."""
+        """Lower `gain` until it meets the conditions on g. If that takes more than noise, fall back on the least
+        floor."""
         mdp, least = self.mdp, float(floors.min())
         usable = sure_pairs(mdp, np.ones(mdp.n_pairs, bool), np.isfinite(floors))
         able = np.isfinite(floors) | np.logical_or.reduceat(usable, mdp.first_pair[:-1])

@@ -31,7 +31,7 @@ from varlp.results.cell_rules import RulesByStage
 from varlp.results.certificate import Grid
 from varlp.results.policy import HistoryPolicy, Policy, StationaryPolicy
 from varlp.results.rules import Rules, Tally
-from varlp.tolerances import PROBABILITY_FLOOR, REWARD_ABSOLUTE, REWARD_RELATIVE
+from varlp.tolerances import LINEAR_TRIMMING, PROBABILITY_FLOOR, REWARD_ABSOLUTE, REWARD_RELATIVE
 
 
 def over_time(mdp: MDP, problem: Problem, grid: Grid, policy: Policy, optimistic: bool) -> Recomputation:
@@ -269,7 +269,8 @@ class _Lattice(_Staged):
     def _pass(self, policy: Policy | None, cost: Cost, never: Cost | None, span: int) -> Array:
         """For runs that start at z = 0 to `span`. A bound is lowered by all that trimming can have changed it."""
         step, priced, direction = float(self.grid.step or 1), cost + (never or Cost()), self.problem.direction(self.mdp)
-        error = cost.negligible(self.problem.thinnest_tail, step, self.quick and policy is None) / 4
+        error = cost.negligible(self.problem.thinnest_tail, step, self.quick and self.grid.rounds and policy is None)
+        error /= 4 if self.quick else LINEAR_TRIMMING
         # Rounding in two hops errs further the same way, which is safe if the cost is monotone that way.
         split = policy is None and (not self.grid.rounds or priced.favours(direction))
         slack = np.arange(self.count + 2) * (split and self.grid.rounds)
@@ -308,6 +309,6 @@ class _Lattice(_Staged):
                     hops[0], shifts[hops[0]], chosen, self.charges(cost, stage), least[stage], most[stage], stage + 1
                 )
         found = np.sum(
-            [self.start[state] * table.row(state, 0, span + 1) for state in np.flatnonzero(self.start)], axis=0
+            [self.start[state] * table.row(state, 0, span + 1) for state in np.flatnonzero(self.start).tolist()], axis=0
         )
         return found - error * (policy is None)

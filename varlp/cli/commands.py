@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, cast
 
@@ -24,7 +22,7 @@ from varlp.errors import LimitError, ModelError
 from varlp.io.solution_tables import summary_sheet
 from varlp.model import MDP
 from varlp.plots.canvas import save_panels
-from varlp.reporting.page import write_page
+from varlp.reporting.page import write_report
 from varlp.reporting.rivals import Rivals
 from varlp.results.solution import Solution
 
@@ -67,22 +65,12 @@ def _table(frame: Any, columns: list[str] | None = None) -> Report:
     return Report(text_table([shown, *([text(row[name]) for name in shown] for row in rows)]), rows)
 
 
-def _write_policy(args: Namespace, mdp: MDP, solution: Solution, rivals: Callable[[], Rivals]) -> None:
-    table = policy_table(mdp, solution, compact=args.compact, variables=args.variables)
-    if not args.policy.lower().endswith(".xlsx"):
-        io.write_tables({"policy": table}, args.policy)
-        return
-    io.write_tables(
-        {"summary": summary_sheet(solution, mdp.reward_name, rivals().table()), "policy": table}, args.policy
-    )
-
-
 def _write_results(args: Namespace, mdp: MDP, solution: Solution, others: dict[str, Any]) -> None:
-    rivals = functools.cache(lambda: Rivals(mdp, solution, others))
     if args.save:
         io.save(solution, args.save)
     if args.policy:
-        _write_policy(args, mdp, solution, rivals)
+        table = policy_table(mdp, solution, compact=args.compact, variables=args.variables)
+        io.write_tables({"policy": table, "summary": summary_sheet(solution, mdp.reward_name)}, args.policy)
     for name in ("distribution", "trace"):
         if path := getattr(args, name):
             io.write_tables({name: getattr(solution, name).to_frame()}, path)
@@ -93,7 +81,7 @@ def _write_results(args: Namespace, mdp: MDP, solution: Solution, others: dict[s
             lambda ax: plots.trace(solution, ax=ax),
         )
     if args.report:
-        write_page(mdp, solution, rivals(), args.report)
+        write_report(mdp, solution, Rivals(mdp, solution, others), args.report)
 
 
 def solve(args: Namespace) -> Report:

@@ -109,8 +109,8 @@ def _call(name: str, inside: str, mdp: MDP, sense: str) -> Measure:
         raise unknown("measure", name, _PARAMETERS)
     if function == "prob" and "<=" in inside:
         subject, _, threshold = inside.partition("<=")
-        if named := re.fullmatch(r"(.*),\s*of\s*=(.*)", threshold):
-            threshold, subject = named[1], _unquoted(named[2])
+        if with_of := re.fullmatch(r"(.*),\s*of\s*=(.*)", threshold):
+            threshold, subject = with_of[1], _unquoted(with_of[2])
         return Probability(
             number(threshold), of=None if subject.strip().lower() in ("", "x", "total") else subject.strip()
         )

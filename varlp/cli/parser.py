@@ -137,7 +137,7 @@ def build() -> argparse.ArgumentParser:
 
     add("--compact", action="store_true", help="with --policy: only the rows that runs reach")
     add("--variables", action="store_true", help="with --policy: add the state variables of a Storm or PRISM model")
-    add("--report", metavar="FILE", help="write a page for a manager, as .html")
+    add("--report", metavar="FILE", help="write a page for a manager as .html, or a workbook as .xlsx")
     add("--against", metavar="[NAME=]FILE", action="append", default=[], help="with --report: another policy to show")
     add = sub.add_argument_group("a model estimated with --log").add_argument
     add(

@@ -1,4 +1,5 @@
-"""Steady-state models and random families. The microgrid and the random families are those of Xia and Pan, section 6."""
+"""Steady-state models and random families. The microgrid and the random families are those of Xia and Pan, section
+6."""
 
 from __future__ import annotations
 
@@ -152,7 +153,7 @@ def random_steady(states: int = 100, actions: int = 100, seed: int = 0) -> MDP:
     15
     """
     generator, transitions = _random_transitions(states, actions, seed)
-    return MDP.from_arrays(transitions, generator.uniform(0, 100, (states, actions)))
+    return MDP.from_arrays(transitions, generator.uniform(0, 100, (states, actions)), "sas")
 
 
 def random_finite(states: int = 10, actions: int = 10, max_reward: int = 100, seed: int = 0) -> MDP:
@@ -175,7 +176,7 @@ def random_finite(states: int = 10, actions: int = 10, max_reward: int = 100, se
     """
     check_counts(max_reward=max_reward)
     generator, transitions = _random_transitions(states, actions, seed)
-    return MDP.from_arrays(transitions, generator.integers(0, max_reward + 1, (states, actions)))
+    return MDP.from_arrays(transitions, generator.integers(0, max_reward + 1, (states, actions)), "sas")
 
 
 def _random_transitions(states: int, actions: int, seed: int) -> tuple[np.random.Generator, Array]:

@@ -29,7 +29,8 @@ def inventory(
     fixed: float = 60.0,
     holding: float = 0.23,
 ) -> MDP:
-    """A shop that orders weekly and loses the sales that it cannot meet. The state is the stock, and the action the order.
+    """A shop that orders weekly and loses the sales that it cannot meet. The state is the stock, and the action the
+    order.
 
     Parameters
     ----------
@@ -62,7 +63,7 @@ def inventory(
     stock, shelf = (np.repeat(each, most + 1) for each in np.triu_indices(capacity + 1))
     order, asked = shelf - stock, np.resize(np.arange(most + 1), len(stock))
     left, lost = np.maximum(shelf - asked, 0), np.maximum(asked - shelf, 0)
-    profit = np.round(np.dot(money, [asked - lost, order, -1 * (order > 0), -left]), 2)
+    profit = (np.array(money) @ np.array([asked - lost, order, -1 * (order > 0), -left])).round(2)
     units = range(capacity + 1)
     return MDP(assemble(units, units, stock, order, left, chance[asked], profit, {"lost": lost, "stockout": lost > 0}))
 
@@ -140,7 +141,7 @@ def route(side: int = 15, seed: int = 0) -> MDP:
                 street = [(there, 0.98 - jams, clear), (there, jams, 3 * clear), (here, 0.02, 5)]
                 motorway = [(there, chance, minutes, {"toll": toll}) for chance, minutes, toll in _MOTORWAY]
                 ways[way] = motorway if line % 5 == 2 else street
-        return ways  # type: ignore[return-value]
+        return ways
 
     return MDP.from_function(ways_from, junctions)
 

@@ -31,7 +31,10 @@ from varlp.tables.workbook import SIGNATURE, read_sheets
 
 __all__ = ["load", "read", "save", "write", "write_tables"]
 
-_BY_STORM = "convert it with `storm --{} FILE --buildfull --exportbuild NAME.drn`, or build it with stormpy and call MDP.from_storm"
+_BY_STORM = (
+    "convert it with `storm --{} FILE --buildfull --exportbuild NAME.drn`, "
+    "or build it with stormpy and call MDP.from_storm"
+)
 REFUSED = {
     **dict.fromkeys(
         (".pkl", ".pickle"), "varlp never unpickles, since that can run code; save the arrays with numpy.savez"
@@ -46,10 +49,16 @@ REFUSED = {
         f"this is a program in the PRISM language, not a list of transitions; {_BY_STORM.format('prism')}",
     ),
     ".jani": f"this is a JANI program, not a list of transitions; {_BY_STORM.format('jani')}",
-    ".pexp": "this is PRISM's single-file explicit export; export it as separate files, with `prism MODEL -exportmodel NAME.all`, and give NAME.tra",
+    ".pexp": (
+        "this is PRISM's single-file explicit export; export it as separate files, "
+        "with `prism MODEL -exportmodel NAME.all`, and give NAME.tra"
+    ),
     **dict.fromkeys(
         (".mdp", ".pomdp"),
-        "this is Cassandra's (PO)MDP format, which is not read; list its T: and R: entries as a table with the columns state, action, next_state, probability and reward",
+        (
+            "this is Cassandra's (PO)MDP format, which is not read; list its T: and R: "
+            "entries as a table with the columns state, action, next_state, probability and reward"
+        ),
     ),
     ".npy": "one array is not a model; save P and R together with numpy.savez",
 }

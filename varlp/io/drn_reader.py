@@ -66,7 +66,8 @@ class _Lines:
 
     def refuse(self, line: int) -> NoReturn:
         raise ModelError(
-            f"{self.place(line)}: cannot read {self.text(line)[:40]!r}; expected a state, an action or 'target : probability'"
+            f"{self.place(line)}: cannot read {self.text(line)[:40]!r}; expected a state, an action or 'target : "
+            "probability'"
         )
 
     def indices(self, lines: Array, start: Array, end: int) -> tuple[Array, Array]:

@@ -53,7 +53,8 @@ def write_drn(mdp: MDP, path: PathLike, split: bool = False) -> None:
         )
     if mdp.parts.by_outcome:
         warn(
-            f"DRN keeps only each pair's mean of {listing(mdp.parts.by_outcome)}, so tails of those will differ; .varlp and CSV keep all"
+            f"DRN keeps only each pair's mean of {listing(mdp.parts.by_outcome)}, so tails of those will differ; "
+            ".varlp and CSV keep all"
         )
     action_names = legal_names([Block(str(action), 1) for action in mdp.actions])
     reward_names = legal_names([Block(name, 1) for name in (mdp.reward_name, *mdp.quantities)])

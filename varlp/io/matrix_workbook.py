@@ -1,4 +1,5 @@
-"""A workbook with a sheet for each action, holding its transition matrix, and a sheet of rewards by state and action."""
+"""A workbook with a sheet for each action, holding its transition matrix, and a sheet of rewards by state and
+action."""
 
 from __future__ import annotations
 
@@ -80,7 +81,8 @@ def from_sheets(sheets: dict[str, list[NumberedRow]], decimal: str | None) -> MD
             matrices[name] = frame
     if not matrices:
         raise ModelError(
-            f"no sheet among {listing(sheets)} holds a matrix with the same states as rows and columns; add one for each action"
+            f"no sheet among {listing(sheets)} holds a matrix with the same states as rows and columns; "
+            "add one for each action"
         )
     parts = MDP.from_arrays(
         dict(zip(as_labels(list(matrices)), matrices.values())), rewards, quantities=quantities

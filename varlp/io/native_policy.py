@@ -57,9 +57,13 @@ def _decode_component(body: Json, states: tuple[Label, ...], actions: tuple[Labe
     policy: Policy = StationaryPolicy(own, actions, rules)
     if saved := body.get("tally"):
         tally = Tally(
-            optional(Fraction, saved["step"]), one_of(saved["rounding"], "nearest", "down", "up"), float(saved["discount"]),
-            float(saved["slack"]), optional(str, saved.get("quantity")), tuple(map(float, saved.get("sample", ()))),
-        )  # fmt: skip
+            optional(Fraction, saved["step"]),
+            one_of(saved["rounding"], "nearest", "down", "up"),
+            float(saved["discount"]),
+            float(saved["slack"]),
+            optional(str, saved.get("quantity")),
+            tuple(map(float, saved.get("sample", ()))),
+        )
         first, tail = (
             indices(body["first"], len(rules.state) + 1),
             optional(_decode_rules, body["tail"], len(own), len(actions)),

@@ -37,7 +37,8 @@ def _counts(name: str, lines: list[Line]) -> list[int]:
     place, fields = lines.pop(0) if lines else (name, [])
     if len(fields) not in (2, 3):
         raise ModelError(
-            f"{place}: expected PRISM's header of two or three counts, or Storm's 'mdp' or 'dtmc'; export the model again"
+            f"{place}: expected PRISM's header of two or three counts, or Storm's 'mdp' or 'dtmc'; "
+            "export the model again"
         )
     return [whole(each, place) for each in fields]
 

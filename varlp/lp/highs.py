@@ -117,6 +117,13 @@ class Session:
         import highspy
 
         solver, known, columns = self._solver, highspy.HighsModelStatus, program.shape[1]
+        if not columns:  # HiGHS gives no verdict on these
+            lower, upper = program.row_bounds()
+            return (
+                Result(np.zeros(0), np.zeros(len(lower)), 0, program.constant)
+                if np.all((lower <= 0) & (upper >= 0))
+                else None
+            )
         unit = float(np.abs(program.cost).max(initial=0.0)) or 1.0  # its tolerances are absolute
         solver.changeColsCost(columns, np.arange(columns, dtype=np.int32), program.cost / unit)
         if basis is not None:

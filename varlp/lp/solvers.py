@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from varlp.lp.live import LiveModel
 
 from varlp.errors import unknown
 from varlp.lp import highs, via_cvxpy, via_pulp, via_scipy
 from varlp.lp.program import LinearProgram, Result
 
-LIVE_MODELS = {"cvxpy": via_cvxpy.CvxpyModel, "pulp": via_pulp.PulpModel}
+LIVE_MODELS: dict[str, Callable[..., LiveModel]] = {"cvxpy": via_cvxpy.CvxpyModel, "pulp": via_pulp.PulpModel}
 
 
 def check_installed(library: str, solver: str) -> None:

@@ -46,7 +46,8 @@ class Hop:
 
 @dataclass(frozen=True)
 class Edges:
-    """The possible moves between states, with the least and greatest reward of each. Those of a source begin at `first`."""
+    """The possible moves between states, with the least and greatest reward of each. Those of a source begin at
+    `first`."""
 
     source: Array
     target: Array

@@ -39,7 +39,8 @@ def with_rewards(table: Table, layout: Layout, source: UserInput, encoding: str 
                 )
         if unused := [key for key in listed if key not in used]:
             warn(
-                f"{len(unused):,} rewards match no transition, such as that of {listing(unused[0])}; check their spelling"
+                f"{len(unused):,} rewards match no transition, such as that of {listing(unused[0])}; "
+                "check their spelling"
             )
         if unpaid := [key for key in wanted if key not in row]:
             warn(f"{len(unpaid):,} transitions have no reward in the table, such as {listing(unpaid[0])}; they pay 0")

@@ -14,6 +14,8 @@ from varlp._util.types import Axes, UserInput
 from varlp.api.reach import reach_of
 from varlp.api.verification import require_solution, verify
 from varlp.errors import ModelError
+from varlp.io.solution_tables import solution_sheets, summary_sheet
+from varlp.io.spreadsheet import write_tables
 from varlp.model import MDP
 from varlp.plots import cdf
 from varlp.plots.canvas import figure_of
@@ -23,7 +25,7 @@ from varlp.results.in_words import figure
 from varlp.results.solution import Solution
 from varlp.version import VERSION
 
-SUFFIXES = (".html", ".htm")
+SUFFIXES = (".html", ".htm", ".xlsx")
 _STYLE = """
 body { font: 17px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 46rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
@@ -32,8 +34,8 @@ h1 { font-size: 1.45rem; line-height: 1.3 } h2 { font-size: 1.15rem; margin-top:
 .scroll { overflow-x: auto } table { border-collapse: collapse; width: 100%; font-size: .92rem; overflow-wrap: normal }
 th, td { padding: .4rem; border-bottom: 1px solid #d5dae0; text-align: right; font-variant-numeric: tabular-nums }
 th:first-child { text-align: left } tbody th { font-weight: normal } td:nth-child(2) { font-weight: 600 }
-img { width: 100%; height: auto } figure { margin: 1rem 0 } figcaption, footer, small { color: #55606e; font-size: .85rem }
-footer { margin-top: 2rem } @media (max-width: 30rem) { body { font-size: 15px } table { font-size: .8rem } }
+img { width: 100%; height: auto } figure { margin: 1rem 0 } figcaption, footer, small { color: #55606e; font-size:
+.85rem } footer { margin-top: 2rem } @media (max-width: 30rem) { body { font-size: 15px } table { font-size: .8rem } }
 """
 
 
@@ -41,7 +43,7 @@ class _Html(str):
     """Markup, as opposed to text."""
 
 
-def _tag(name: str, *content: str, **attributes: str) -> _Html:
+def _tag(name: str, /, *content: str, **attributes: str) -> _Html:
     listed = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
     inside = "".join(each if isinstance(each, _Html) else html.escape(each) for each in content)
     return _Html(f"<{name}{listed}>" + ("" if name in ("img", "meta") else f"{inside}</{name}>") + "\n")
@@ -92,7 +94,10 @@ def _policy(mdp: MDP, solution: Solution) -> list[_Html]:
         parts.append(
             _tag(
                 "p",
-                f"The policy is a lottery among {count} plans, drawn once at the start. The limits hold on average over that draw.",
+                (
+                    f"The policy is a lottery among {count} plans, drawn once at the start. "
+                    "The limits hold on average over that draw."
+                ),
             )
         )
     return parts
@@ -128,7 +133,7 @@ def _body(mdp: MDP, solution: Solution, rivals: Rivals) -> list[_Html]:
 
 def check_name(path: PathLike) -> None:
     if Path(path).suffix.lower() not in SUFFIXES:
-        raise ModelError(f"a report is a web page; end the name {path} in .html")
+        raise ModelError(f"a report is a web page or a workbook; end the name {path} in .html or .xlsx")
 
 
 def report(mdp: MDP, solution: Solution, path: PathLike, *, against: Mapping[str, UserInput] | None = None) -> None:
@@ -140,7 +145,7 @@ def report(mdp: MDP, solution: Solution, path: PathLike, *, against: Mapping[str
     solution : Solution
         It is checked against the model again.
     path : path
-        It ends in .html.
+        It ends in .html; or in .xlsx, for a workbook with the same summary and the tables.
     against : dict, optional
         Further policies by name, in any form that `evaluate` takes. The best-mean policy is always shown.
 
@@ -166,12 +171,18 @@ def report(mdp: MDP, solution: Solution, path: PathLike, *, against: Mapping[str
     with clock.ensured():
         if not (certificate := verify(mdp, solution)):
             raise ModelError(
-                f"the solution does not hold on this model ({'; '.join(certificate.failures)}); give the model that was solved"
+                f"the solution does not hold on this model ({'; '.join(certificate.failures)}); "
+                "give the model that was solved"
             )
-        write_page(mdp, solution, Rivals(mdp, solution, against), path)
+        write_report(mdp, solution, Rivals(mdp, solution, against), path)
 
 
-def write_page(mdp: MDP, solution: Solution, rivals: Rivals, path: PathLike) -> None:
+def write_report(mdp: MDP, solution: Solution, rivals: Rivals, path: PathLike) -> None:
+    if Path(path).suffix.lower() == ".xlsx":
+        write_tables(
+            solution_sheets(solution) | {"summary": summary_sheet(solution, mdp.reward_name, rivals.table())}, path
+        )
+        return
     head = [_tag("meta", charset="utf-8"), _tag("meta", name="viewport", content="width=device-width, initial-scale=1")]
     head += [_tag("title", rivals.wording.question()), _tag("style", _Html(_STYLE))]
     page = _tag("html", _tag("head", *head), _tag("body", _tag("main", *_body(mdp, solution, rivals))), lang="en")

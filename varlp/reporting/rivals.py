@@ -65,7 +65,10 @@ class Rivals:
             return "Safety costs nothing here: the recommended policy is also the best on average."
         lost, gained = abs(ours[0] - theirs[0]), problem.sign * (ours[1] - theirs[1])
         share = f" ({lost / abs(theirs[0]):.1%})" if theirs[0] else ""
-        text = f"Safety costs {figure(lost, digits=3)}{share} in {mean.in_words(self.wording.subject)}, against the policy that is best on average"
+        text = (
+            f"Safety costs {figure(lost, digits=3)}{share} in {mean.in_words(self.wording.subject)}, "
+            "against the policy that is best on average"
+        )
         text += " and ignores the limits." if problem.constraints else "."
         goal = problem.objective.in_words(self.wording.subject)
         return text + (f" In return, the {goal} is better by about {figure(gained, digits=3)}." if gained > 0 else "")

@@ -16,7 +16,8 @@ ENDLESS = 2**60
 
 
 class CellRules(NamedTuple):
-    """State s has the rules first[s] to first[s + 1]. Each takes `pair` with `weight` in the cells `begin` to `end` - 1.
+    """State s has the rules first[s] to first[s + 1]. Each takes `pair` with `weight` in the cells `begin` to `end` -
+    1.
 
     The pair is -1 where the model does not allow the action.
     """

@@ -156,7 +156,10 @@ class Deferred(Distribution):
 
     def __repr__(self) -> str:
         if self.pending and not self.is_quick:
-            return f"Distribution({'' if self.known_mean is None else f'mean {self.known_mean:.6g}; '}computed when it is used)"
+            return (
+                f"Distribution({'' if self.known_mean is None else f'mean {self.known_mean:.6g}; '}computed "
+                "when it is used)"
+            )
         return super().__repr__()
 
 

@@ -46,16 +46,25 @@ class Wording:
             text = f"With the recommended policy the {self._goal} is {value}, and no policy does better."
         else:
             sure = "at least" if sign > 0 else "at most"
-            text = f"With the recommended policy the {self._goal} is {sure} {value}, and no policy gets past {figure(solution.bounds[sign > 0], sign)}."
+            text = (
+                f"With the recommended policy the {self._goal} is {sure} {value}, "
+                f"and no policy gets past {figure(solution.bounds[sign > 0], sign)}."
+            )
         if solution.assured is not None:
-            return f"{text} The model is an estimate, so count on {figure(solution.assured, -sign)}, with about {100 * (solution.confidence or 0):g}% confidence."
+            return (
+                f"{text} The model is an estimate, so count on {figure(solution.assured, -sign)}, "
+                f"with about {100 * (solution.confidence or 0):g}% confidence."
+            )
         return text + " The model is an estimate, and the real figure is likely to be worse." * solution.estimated
 
     def constraints(self) -> list[tuple[str, str]]:
         lines = []
         for name, report in self._solution.constraints.items():
             each = self._problem.constraints[name]
-            text = f"The {each.measure.in_words(self.subject)} must be {_RELATIONS[each.relation]} {figure(report.bound)}, and is {figure(report.value)}."
+            text = (
+                f"The {each.measure.in_words(self.subject)} must be {_RELATIONS[each.relation]} "
+                f"{figure(report.bound)}, and is {figure(report.value)}."
+            )
             if report.assured is not None:
                 text += f" In reality it may be {figure(report.assured, each.sign)}."
             lines.append((name, f"{text} {self._price(report.shadow_price, each.measure.is_quantile)}"))
@@ -71,20 +80,26 @@ class Wording:
         if problem.then is None and problem.objective.is_quantile:
             what = f"chance that the {problem.objective.of or self.subject} is {figure(target or 0.0)} or less"
         change = "its probability by one percentage point" if of_quantile else "the limit by 0.01"
-        return f"Raising {change} would {'raise' if price > 0 else 'lower'} the {what} by about {figure(abs(price) / 100, digits=3)}."
+        return (
+            f"Raising {change} would {'raise' if price > 0 else 'lower'} the {what} by about "
+            f"{figure(abs(price) / 100, digits=3)}."
+        )
 
     def proven(self) -> list[str]:
         solution = self._solution
         if not solution.certificate.holds:
             return [f"Nothing: the check failed ({'; '.join(solution.certificate.failures)})."]
         lines = [
-            f"On this model the policy reaches the figure above{' and keeps every limit' * bool(solution.constraints)}. Separate code checked that."
+            "On this model the policy reaches the figure "
+            f"above{' and keeps every limit' * bool(solution.constraints)}. Separate code checked that."
         ]
         if solution.certificate.independent:
             lines.append(
                 "No other policy does better."
                 if solution.exact
-                else f"No other policy does better by more than {figure(solution.bounds[1] - solution.bounds[0], 1, 3)}."
+                else (
+                    f"No other policy does better by more than {figure(solution.bounds[1] - solution.bounds[0], 1, 3)}."
+                )
             )
         return lines
 
@@ -97,7 +112,8 @@ class Wording:
             lines.append("That no policy is better: this is the solver's word, and was not checked separately.")
         if solution.resolution is not None:
             lines.append(
-                f"The exact optimum: rewards were rounded to steps of {solution.resolution:g}, so figures are given as ranges."
+                f"The exact optimum: rewards were rounded to steps of {solution.resolution:g}, "
+                "so figures are given as ranges."
             )
         if self._problem.objective.is_quantile:
             lines.append("How bad the remaining cases are: the figure says only how often they happen.")

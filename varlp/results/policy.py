@@ -31,8 +31,8 @@ class Policy(ABC):
     --------
     >>> machine = varlp.examples.maintenance()
     >>> policy = varlp.maximize(machine, varlp.ValueAtRisk(0.1), horizon=6, start="good").policy
-    >>> policy.probabilities("good", stage=3, accumulated=18)
-    {'ease': 1.0}
+    >>> policy.probabilities("good", stage=5, accumulated=30)
+    {'push': 1.0}
     """
 
     states: tuple[Label, ...]

@@ -160,7 +160,8 @@ class Solution:
             notes.append(f"The policy's {problem.then} is within {then_gap:.3g} of the best that keeps the value.")
         if len(self.policy.components) > 1:
             notes.append(
-                "Draw one of policy.components at the start. Constraints and the distribution hold on average over runs."
+                "Draw one of policy.components at the start. "
+                "Constraints and the distribution hold on average over runs."
             )
         if self.needs_counted:
             notes.append(
@@ -187,7 +188,8 @@ class Solution:
         elif self.constraints and problem.objective.is_quantile:
             at = cell(self.target) if self.target is not None and self.target > -math.inf else "a level below all"
             notes.append(
-                f"VaR moves in steps, so shadow prices are d P(X <= {at}) / d bound: those of the LP that gave the policy."
+                f"VaR moves in steps, so shadow prices are d P(X <= {at}) / d bound: "
+                "those of the LP that gave the policy."
             )
         if any(each.measure.is_quantile for each in problem.constraints.values()):
             notes.append("The shadow price of a VaR constraint is per unit of its alpha.")

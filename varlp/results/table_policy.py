@@ -101,7 +101,8 @@ class _PolicyTable:
         )
         if (step := grid_step(values)) is None:
             raise ModelError(
-                f"the table follows the total of {quantity!r}, which is on no grid in this model; use the one that was solved"
+                f"the table follows the total of {quantity!r}, which is on no grid in this model; "
+                "use the one that was solved"
             )
         low, high = (self._numbers(f"{quantity}_{end}".lower(), np.inf) / float(step) for end in ("from", "below"))
         count = np.rint(np.where(np.isfinite(low), low + 0.5, np.where(np.isfinite(high), high - 0.5, 0.0))).astype(int)
@@ -194,6 +195,7 @@ class _PolicyTable:
         if open_.any() and "reached" not in self._columns:
             state = self._label(int(open_.argmax()) % n_states)
             warn(
-                f"the policy's table has no row for {open_.sum():,} choices, such as state {state!r}; the first allowed action was taken there"
+                f"the policy's table has no row for {open_.sum():,} choices, such as state {state!r}; "
+                "the first allowed action was taken there"
             )
         return default

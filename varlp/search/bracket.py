@@ -132,7 +132,8 @@ class Refinement:
             grid = finer
         if self._previous is None:
             raise LimitError(
-                f"at a resolution of {float(grid.step or 0):g} no policy is proven to meet the constraints, nor are they "
+                f"at a resolution of {float(grid.step or 0):g} no policy is proven to meet the constraints, "
+                "nor are they "
                 "proven infeasible, so a bound is very close to its limit; loosen it, or use a finer resolution"
             )
         return self._previous
@@ -173,7 +174,7 @@ class Refinement:
         if limit != found.value and grid.follows_total:
             self._outline()
         evidence = Evidence(grid, grid.opposite(), limiting.proofs)
-        return Bracket(found.value, limit, inner, found, found.target, evidence, self._spread or 0.0)
+        return Bracket(float(found.value), float(limit), inner, found, found.target, evidence, self._spread or 0.0)
 
     def _search(self, inner: Inner, grid: Grid) -> Search:
         """The last bracket shows where to look: the optimum lies inside, and rounding moves it by less than before."""

@@ -75,7 +75,12 @@ class Search:
         limit = value if least - answer.bound <= cost.gap_allowed(value) else -sign * answer.bound
         steps = [replace(step, value=-sign * step.value) for step in answer.steps]
         self.trace.extend(
-            steps or [answer.effort.step(*((math.nan,) * 2 if at_most is None else (at_most, value)), value)]
+            steps
+            or [
+                answer.effort.step(
+                    math.nan if at_most is None else at_most, math.nan if at_most is None else value, value
+                )
+            ]
         )
         thresholds = answer.price_proof.thresholds if answer.price_proof and cost.tails else ()
         target = thresholds[inner.rows.tails_with(cost).index(cost.tails[0][1])] if thresholds else None

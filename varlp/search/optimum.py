@@ -16,7 +16,8 @@ class Infeasible(Exception):
 def no_finite_quantile() -> NoFiniteOptimum:
     return NoFiniteOptimum(
         "no policy has a finite Value-at-Risk at this level: too many runs never arrive at the goal, which counts as "
-        "the worst outcome, or runs can take any length of time; ask for a less extreme alpha, or loosen the constraints"
+        "the worst outcome, or runs can take any length of time; ask for a less extreme alpha, "
+        "or loosen the constraints"
     )
 
 

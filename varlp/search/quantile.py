@@ -54,8 +54,8 @@ class QuantileSearch:
         self._targets.as_in_paper, search = initial is not None, self._inner.method.search
         first = self._begin(initial, focus)
         if search == "enumerate" and self._setting.anchor is None:
-            for goal in range(1, self._ranks.size):
-                self._ask(goal)
+            for rank in range(1, self._ranks.size):
+                self._ask(rank)
         elif search == "improve" and initial is None and first > self.reached:
             self._ask(first)
             if self._swept and self.reached == first and first + 1 < self.refuted:
@@ -164,7 +164,8 @@ class QuantileSearch:
             self._undecided.append(goal)
         else:
             raise SolverError(
-                f"at the target {question.term.threshold:.10g} the best probability is within the solver's precision of "
+                f"at the target {question.term.threshold:.10g} the best probability is within the solver's "
+                "precision of "
                 "alpha, so neither side is proven; move alpha slightly, or use backend='highs'"
             )
 

@@ -54,7 +54,8 @@ def _heights(inner: Inner, sign: int, first: int, last: int) -> Array:
             raise Infeasible
         if answer.value - answer.bound > SOLVER_SLACK and not inner.setting.is_approximate:
             raise SolverError(
-                f"the probability at the level {inner.setting.levels.at(first + index):.10g} could not be proven; use backend='highs'"
+                f"the probability at the level {inner.setting.levels.at(first + index):.10g} could not be proven; "
+                "use backend='highs'"
             )
         return sign * answer.value
 

@@ -63,7 +63,7 @@ class ThresholdSearch:
             for name in ("iterations", "build_seconds", "solver_seconds")
         ]
         last, proof = self._steps[-1], replace(task.rows.no_proof(), parts=tuple(self._parts))
-        effort = Effort(last.method, last.rows, last.columns, *efforts, task.effort.started)
+        effort = replace(Effort(last.method, last.rows, last.columns, *efforts), started=task.effort.started)
         if self._best is None:
             return Answer(task.cost, bound, proof, effort, steps=self._steps)
         best = self._best

@@ -72,7 +72,8 @@ class Evaluator:
             and math.isfinite(_gap_of(law))
         ):
             warn(
-                f"the distribution's rounding is {_gap_of(law):.2%} of its size, since finer would take too long; see its `rounding`"
+                f"the distribution's rounding is {_gap_of(law):.2%} of its size, since finer would take too long; "
+                "see its `rounding`"
             )
         return law
 
@@ -140,7 +141,8 @@ class Evaluator:
             round_step(family.total_range() / 100_000) if self._resolution is None else Fraction(repr(self._resolution))
         )
         warn(
-            f"there are too many totals to follow exactly, so the policy was given totals rounded to {float(step):g} at "
+            "there are too many totals to follow exactly, "
+            f"so the policy was given totals rounded to {float(step):g} at "
             "each step, and may act otherwise on the true ones; pass a finer resolution to see whether that matters"
         )
         return family.grid(step, "centred")

@@ -1,10 +1,11 @@
 """Choosing the grid: the one place where width is traded against time.
 
 The rule. Effort is counted in operations on augmented states, so it is the same on every machine. A first, coarse grid
-costs a ten-thousandth of the BUDGET for each pass. From the work and the width of each answer, the next is predicted:
+costs a twenty-thousandth of the BUDGET for each pass. From the work and the width of each answer, the next is
+predicted:
 
 - the exact grid, if that costs up to a fifth of the budget;
-- otherwise the step that gives the wanted gap, and up to 20 times finer while that costs up to a four-hundredth;
+- otherwise the step that gives the wanted gap, and up to 20 times finer while that costs up to an eight-hundredth;
 - but no solve that costs more than the budget, or 30 budgets if the user named a gap or a resolution.
 """
 
@@ -20,9 +21,9 @@ from varlp.results.certificate import Grid
 from varlp.settings.base import Family, TotalFamily
 from varlp.tolerances import MEAN_TAIL
 
-BUDGET = 1.2e11  # operations: about a minute on two cores, with the check
-FIRST_SHARE, CHEAP_SHARE, EXACT_SHARE, ASKED_BUDGETS = 1e-4, 1 / 20, 1 / 5, 30
-FINER_SHARE = 1 / 400
+BUDGET = 2.4e11  # operations: about a minute on two cores, with the check
+FIRST_SHARE, CHEAP_SHARE, EXACT_SHARE, ASKED_BUDGETS = 5e-5, 1 / 40, 1 / 5, 30
+FINER_SHARE = 1 / 800
 DEFAULT_GAP = 0.002
 FINER_WHILE_CHEAP = 20
 MOST_REFINEMENT = 40  # a prediction is trusted only this far
@@ -138,7 +139,7 @@ class GridChooser:
         grid = self._nearest(step * factor) if factor < (0.95 if done.gap > self.gap else 0.5) else None
         return (
             grid
-            if grid is not None and grid.stages <= MAX_HORIZON and self._family.total_range() / grid.step < 2**48
+            if grid is not None and grid.stages <= MAX_HORIZON and self._family.total_range() / (grid.step or 1) < 2**48
             else None
         )
 
@@ -146,7 +147,9 @@ class GridChooser:
         """By how much to multiply the step, supposing that width falls and work rises in proportion."""
         wanted = SAFETY * self.gap / done.gap if done.gap < math.inf else 0.25
         if done.grid.stages and wanted > 0:  # with a discount, a finer step also means more stages to round
-            finer = self._family.grid(done.grid.step * Fraction(max(wanted, 1 / MOST_REFINEMENT)), self._rounding)
+            finer = self._family.grid(
+                (done.grid.step or 1) * Fraction(max(wanted, 1 / MOST_REFINEMENT)), self._rounding
+            )
             wanted *= min(1.0, done.grid.stages / finer.stages)
         if self._default:
             wanted = min(wanted, max(wanted / FINER_WHILE_CHEAP, done.work / (FINER_SHARE * BUDGET)))
@@ -160,7 +163,7 @@ class GridChooser:
         work, step = self._work_on(final, done), float(final.step or 0)
         if work > self._budget and (work > 1000 * self._budget or done.work > FIRST_SHARE * 100 * BUDGET):
             raise LimitError(
-                f"a resolution of {step:g} needs some {work / BUDGET / 2:,.0f} minutes, and "
+                f"a resolution of {step:g} needs some {work / BUDGET:,.0f} minutes, and "
                 f"{8 * self._family.mdp.n_states * self._family.total_range() / step / 1e9:,.3g} GB untrimmed; "
                 "use a coarser resolution or a shorter horizon"
             )

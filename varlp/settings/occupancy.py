@@ -35,7 +35,8 @@ class Occupancy(ABC):
     column_blocks: tuple[Block, ...]
 
     def _assemble(self, outflow: tuple[Array, Array], inflow: Matrix, compact: bool) -> None:
-        """`outflow` lists the (row, column) of each 1. `inflow` has a row for each column. Set `rhs` and blocks first."""
+        """`outflow` lists the (row, column) of each 1. `inflow` has a row for each column. Set `rhs` and blocks
+        first."""
         (row, column), self._width = outflow, inflow.shape[0]
         height, self._draws = len(self.rhs), 0
         entries = [(np.ones(len(row)), row, column)]

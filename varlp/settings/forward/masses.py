@@ -52,7 +52,8 @@ def rules_on(policy: Policy, stage: int, state: Array, total: Array) -> tuple[Ru
 
 
 class Masses(ABC):
-    """`tally` adds up the model's reward, on which the policy acts. That is also reported, unless another is `recorded`."""
+    """`tally` adds up the model's reward, on which the policy acts. That is also reported, unless another is
+    `recorded`."""
 
     def __init__(self, mdp: MDP, policy: Policy, tally: Tally, recorded: Recorded | None) -> None:
         self.mdp, self.policy, self.tally, self.recorded = mdp, policy, tally, recorded
@@ -164,7 +165,8 @@ class WindowedMasses(Masses):
         return found._replace(begin=found.begin - ENDLESS, end=found.begin + ENDLESS)
 
     def _terms_at(self, stage: int) -> tuple[tuple[Array, Array, Array, Array], int, int]:
-        """(first, target row, weight, shift) of the terms, and the least and most cells they add to the second total."""
+        """(first, target row, weight, shift) of the terms, and the least and most cells they add to the second
+        total."""
         model, factor = self.mdp.at(stage), self.tally.discount**stage
         if self._terms is None or self._terms[0] is not model or factor != 1:
             if self.recorded is None:
@@ -205,10 +207,26 @@ class WindowedMasses(Masses):
         )
         moved += sum(
             workers.run(
-                spread_masses, SLICE_STEPS * slices + work / 1000, work, self._data, self._rows, *rules, first, target,
-                weight, shift, floor, ceiling, self._spare, out_rows, self.pooled, usage, float(factor), self._negligible,
+                spread_masses,
+                SLICE_STEPS * slices + work / 1000,
+                work,
+                self._data,
+                self._rows,
+                *rules,
+                first,
+                target,
+                weight,
+                shift,
+                floor,
+                ceiling,
+                self._spare,
+                out_rows,
+                self.pooled,
+                usage,
+                float(factor),
+                self._negligible,
             )
-        )  # fmt: skip
+        )
         self._check_sum(moved, stage)
         clock.current().work += work + SLICE_WORK * slices + count
         self._data, self._spare, self._rows = self._spare, self._data, out_rows

@@ -45,9 +45,9 @@ def lay_out_masses(
                 if a < b:
                     out_rows[to, 1], out_rows[to, 2] = min(out_rows[to, 1], a), max(out_rows[to, 2], b)
     cells = 0
-    for row in range(len(out_rows)):
-        out_rows[row, 0], out_rows[row, 2] = cells, max(out_rows[row, 2] - out_rows[row, 1], 0)
-        cells += out_rows[row, 2]
+    for new in range(len(out_rows)):
+        out_rows[new, 0], out_rows[new, 2] = cells, max(out_rows[new, 2] - out_rows[new, 1], 0)
+        cells += out_rows[new, 2]
     return cells, slices, work, -1
 
 
@@ -59,8 +59,8 @@ def spread_masses(
 ) -> float:  # fmt: skip
     """Move the probability, add `factor` times each pair's use to `usage`, and return how much was moved.
 
-    What lands outside `floor` to `ceiling` goes to `pooled[side, 0]` by state, and its first moment to `pooled[side, 1]`.
-    Each end of a row then loses up to `negligible`; if that is 0, nothing possible ever underflows.
+    What lands outside `floor` to `ceiling` goes to `pooled[side, 0]` by state, and its first moment to `pooled[side,
+    1]`. Each end of a row then loses up to `negligible`; if that is 0, nothing possible ever underflows.
     """
     n_states, moved = len(first) - 1, 0.0
     filled = np.flatnonzero(out_rows[part::parts, 2]) * parts + part

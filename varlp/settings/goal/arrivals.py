@@ -57,7 +57,7 @@ class Arrivals:
         with Workers() as workers:
             for self._steps in itertools.count():
                 if self._steps % LOOK_EVERY == 0:
-                    on_the_way = self.masses.by_state() @ self._hopeful
+                    on_the_way = float(self.masses.by_state() @ self._hopeful)
                     tick(f"evaluating a policy, step {self._steps}: {on_the_way:.2g} on the way")
                     if on_the_way < before * (1 - POLICY_SUM):
                         before, since = on_the_way, self._steps
@@ -66,7 +66,8 @@ class Arrivals:
                         return
                 if self._steps == MOST_STEPS:
                     raise LimitError(
-                        f"after {MOST_STEPS:,} steps a probability of {on_the_way:.3g} is still on its way to the goal; "
+                        f"after {MOST_STEPS:,} steps a probability of {on_the_way:.3g} is still on its way "
+                        "to the goal; "
                         "give a horizon or a discount"
                     )
                 yield self.masses

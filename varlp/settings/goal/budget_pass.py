@@ -110,7 +110,8 @@ class BudgetPass:
         clock.current().work += TERM_WORK * work
         if changed < 0 or self.work > MOST_WORK:
             raise LimitError(
-                f"the values do not settle within {begin + len(choice):,} budgets: runs circle too long before they end, "
+                f"the values do not settle within {begin + len(choice):,} budgets: "
+                "runs circle too long before they end, "
                 "or the optimum is unbounded; use a coarser resolution, or give a horizon or a discount"
             )
         return changed

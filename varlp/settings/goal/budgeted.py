@@ -103,8 +103,10 @@ class GoalFamily(TotalFamily):
             component = end_components(self.mdp, trip.live[self.mdp.pair_state])[0]
             paying = np.isin(component, component[np.concatenate(cycles)])
             ends = np.where(paying, trip.safest[1], 1.0)
-            failing = self.start @ Transient(self.mdp, trip.live & ~paying).solve(np.zeros(self.mdp.n_pairs), ends)[1]
-            if not decided_by(float(failing)):
+            failing = float(
+                self.start @ Transient(self.mdp, trip.live & ~paying).solve(np.zeros(self.mdp.n_pairs), ends)[1]
+            )
+            if not decided_by(failing):
                 raise trip.unbounded(np.concatenate(cycles))
 
     def unbounded(self, states: Array) -> ModelError:

@@ -77,7 +77,7 @@ class Trip:
 
     def paying_cycles(self, direction: int) -> list[Array]:
         """The states of each end component in which circling gains without bound."""
-        mdp, cost, found = self.mdp, -direction * self.mdp.pair_values(), []
+        mdp, cost, found = self.mdp, -direction * self.mdp.pair_values(), list[Array]()
         if not np.any((cost < 0) & (mdp.transitions.lowest(1.0 * self.live) > 0)):
             return []
         component, live = end_components(mdp, self.live[mdp.pair_state])[0], self.live.copy()

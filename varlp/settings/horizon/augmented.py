@@ -164,7 +164,9 @@ class AugmentedSetting(RunningTotal):
         run = WindowedPass(axis, cost, never, span, error / (ERRORS_PER_STAGE * (axis.count + 1)), split)
         found = run.run(orders, None if spend is None else spend / axis.count)
         self.pass_work = max(self.pass_work, run.work)
-        starts = sum(self.start[state] * run.values(state, np.arange(span + 1)) for state in np.flatnonzero(self.start))
+        starts = sum(
+            self.start[state] * run.values(state, np.arange(span + 1)) for state in np.flatnonzero(self.start).tolist()
+        )
         policy = None if found is None else lambda cell: self.timeline.switching_policy(found, cell)
         return Induction(
             np.asarray(starts),

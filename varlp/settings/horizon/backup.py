@@ -116,8 +116,9 @@ def back_up(
 ) -> Array:  # fmt: skip
     """Fill and trim the rows laid out in `out_rows`. Options are tried in `order`, the best mean first.
 
-    Returns the operations done, and then, if `tie` is not negative, (group, cell, option) for each cell at which the chosen option changes. If V is
-    `monotone`, an option's values in a block lie between those at its ends, which shows most options to be no use.
+    Returns the operations done, and then, if `tie` is not negative, (group, cell, option) for each cell at which the
+    chosen option changes. If V is `monotone`, an option's values in a block lie between those at its ends, which shows
+    most options to be no use.
     """
     values, bar, choice = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
     lowest, highest = np.full(len(order), -np.inf), np.full(len(order), np.inf)

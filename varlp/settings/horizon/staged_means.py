@@ -83,7 +83,7 @@ class StagedMeans(Setting):
             return evaluation
         plan = []
         for stage, flows in zip(range(self._timeline.axis.count), zip(*map(self._flows, parts))):
-            model, flow = flows[0][0], sum(weight * each for weight, (_, each) in zip(weights, flows))
+            model, flow = flows[0][0], np.array(weights) @ np.array([each for _, each in flows])
             pairs, fallback = np.flatnonzero(flow), self._timeline.best_mean_rules(stage).action
             plan.append(
                 Rules.from_flows(model.pair_state[pairs], 0.0 * pairs, model.pair_action[pairs], flow[pairs], fallback)

@@ -152,7 +152,8 @@ class Stages:
             yield stage, by_pair, values
 
     def orders(self, direction: int) -> list[Array]:
-        """For each stage, the pairs sorted within each state from best to worst mean. Without a horizon there is one."""
+        """For each stage, the pairs sorted within each state from best to worst mean. Without a horizon there is
+        one."""
         if direction not in self._orders:
             self._orders[direction] = self._ranked(direction)
         return self._orders[direction]

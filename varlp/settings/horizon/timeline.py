@@ -45,7 +45,7 @@ class Timeline:
 
     def policy(self, stages: Sequence[Rules]) -> HistoryPolicy:
         return HistoryPolicy.of_stages(
-            self.mdp, stages, self.axis.tally, self.after_cut_off and self.after_cut_off.rules
+            self.mdp, stages, self.axis.tally, None if self.after_cut_off is None else self.after_cut_off.rules
         )
 
     def best_mean_policy(self) -> HistoryPolicy:
