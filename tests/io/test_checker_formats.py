@@ -107,10 +107,8 @@ def test_a_prism_program_through_stormpy_and_through_its_drn(tmp_path):
     stormpy = pytest.importorskip("stormpy")
     (tmp_path / "walk.nm").write_text(PROGRAM)
     options = stormpy.BuilderOptions(build_full=True)
-    options.set_build_state_valuations()
-    options.set_build_choice_labels(True)
-    model = stormpy.build_model(stormpy.parse_prism_program(str(tmp_path / "walk.nm")), options)
-    stormpy.export_to_drn(model, str(tmp_path / "walk.drn"))
+    model = stormpy.build_model(stormpy.parse_prism_program(str(tmp_path / "walk.nm")), options=options)
+    stormpy.io.export_to_drn(model, str(tmp_path / "walk.drn"))
     for mdp in (MDP.from_storm(model, "time"), varlp.read(tmp_path / "walk.drn", reward="time")):
         found = varlp.minimize(mdp, Mean(), until="home")
         table = varlp.policy_table(mdp, found, variables=True)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from varlp.lp.live import LiveModel
 
 from varlp.errors import unknown
 from varlp.lp import highs, via_cvxpy, via_pulp, via_scipy
+from varlp.lp.live import LiveModel
 from varlp.lp.program import LinearProgram, Result
 
 LIVE_MODELS: dict[str, Callable[..., LiveModel]] = {"cvxpy": via_cvxpy.CvxpyModel, "pulp": via_pulp.PulpModel}

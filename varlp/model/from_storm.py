@@ -54,7 +54,11 @@ def from_storm(model: Foreign, reward: str | None) -> Parts:
 
 def _entries(matrix: Foreign) -> tuple[Array, Array, Array]:
     listed = np.array(
-        [(row, entry.column, float(entry.value() if callable(entry.value) else entry.value)) for row in range(matrix.nr_rows) for entry in matrix.get_row(row)]
+        [
+            (row, entry.column, float(entry.value() if callable(entry.value) else entry.value))
+            for row in range(matrix.nr_rows)
+            for entry in matrix.get_row(row)
+        ]
     )
     row, column, value = listed.reshape(-1, 3).T
     return row.astype(np.int64), column.astype(np.int64), value

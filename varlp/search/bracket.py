@@ -31,7 +31,7 @@ from varlp.settings.evaluating import Evaluator, bulk_of, spread_of
 from varlp.settings.grids import DEFAULT_GAP, Attempt, GridChooser
 
 # About how many passes a solve takes, with its check.
-FREE_PASSES, TAIL_PASSES, ROUGH_PASSES, EXACT_PASSES, WHOLE_LP_PASSES = 4, 14, 20, 100, 100_000
+FREE_PASSES, TAIL_PASSES, ROUGH_PASSES, EXACT_PASSES, WHOLE_LP_PASSES = 4, 14, 24, 100, 100_000
 ROUGH_FROM = 1e7  # operations of a pass from which a constrained problem on rounded rewards is solved roughly
 INNER_GAP = 0.1  # the share of the wanted gap that a rough inner problem may use
 

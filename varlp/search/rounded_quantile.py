@@ -18,13 +18,15 @@ from varlp.search.inner import Inner
 from varlp.search.optimum import Infeasible, Optimum, no_finite_quantile
 from varlp.search.quantile import best_mean
 from varlp.search.sweeps import Focus, swept_crossing
+from varlp.search.targets import TargetChooser
 
-MOST_TARGETS = 6
-CLOSE_ENOUGH = 0.25  # of the rounding's width, between a target and the VaR of its policy
+MOST_TARGETS = 10
+PROBABILITY_GAP, LOOSEST_GAP = 100, 0.05  # a tail's probability changes many times faster than its quantile
+CLOSE_ENOUGH = 0.25  # of the rounding's width, between a policy's VaR and the best that there can be
 
 
 def rough_policy(inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Focus, expected: float | None) -> Optimum:
-    """The best policy for one target is nearly the best for those close by, so aim at its VaR until that stays put."""
+    """Without constraints, one sweep gives the best target and its policy."""
     setting = inner.setting
     if not inner.coupled and (crossing := swept_crossing(setting, ranks, focus)):
         if not crossing.rank and setting.anchor is not None:
@@ -35,24 +37,42 @@ def rough_policy(inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Fo
             answer.effort.step(question.term.threshold, question.probability(crossing.cost), ranks.value(crossing.rank))
         )
         return Optimum(ranks.value(crossing.rank), math.nan, (), answer, inner.rows, question.term.threshold)
-    found: list[tuple[int, int, Answer]] = []
+    return _under_constraints(
+        replace(inner, gap=min(PROBABILITY_GAP * inner.gap, LOOSEST_GAP)), ranks, trace, focus, expected
+    )
+
+
+def _under_constraints(
+    inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Focus, expected: float | None
+) -> Optimum:
+    """Solve at a target, then move it to where that solve's multipliers, or the probabilities so far, put the optimum."""
+    setting, found, targets = inner.setting, list[tuple[int, int, Answer]](), TargetChooser(ranks)
+    close, low, high = CLOSE_ENOUGH * (setting.rounding[1] - setting.rounding[0]), 0, ranks.size
     if expected is None:
         answer = best_mean(inner, ranks.sign)
-        found.append((ranks.rank(answer.evaluation.quantile(ranks.alpha)), 0, answer))
-    goal = found[0][0] + 1 if expected is None else ranks.rank(expected)
+        low = ranks.rank(answer.evaluation.quantile(ranks.alpha))
+        found.append((low, 0, answer))
+    goal = low + 1 if expected is None else ranks.rank(expected)
     for _ in range(MOST_TARGETS):
         goal = min(max(goal, 1), ranks.size - 1)
         question = ranks.question(goal)
         clock.tick(f"target {question.term.threshold:.6g}")
         if not (answer := inner.ask(question)).feasible:
             raise Infeasible
-        rank = ranks.rank(answer.evaluation.quantile(ranks.alpha))
-        found.append((rank, goal, answer))
-        best = ranks.value(max(each[0] for each in found))
-        trace.append(answer.effort.step(question.term.threshold, question.probability(answer.value), best))
-        if abs(ranks.value(rank) - ranks.value(goal)) <= CLOSE_ENOUGH * (setting.rounding[1] - setting.rounding[0]):
+        found.append((ranks.rank(answer.evaluation.quantile(ranks.alpha)), goal, answer))
+        low, high = max(low, found[-1][0]), high if question.met(answer.value) else min(high, goal)
+        trace.append(answer.effort.step(question.term.threshold, question.probability(answer.value), ranks.value(low)))
+        targets.record(question.term.threshold, question.probability(answer.value), found[-1][0] - goal)
+        if high - low <= 1 or abs(question.tail - abs(answer.value)) <= inner.gap * question.tail:
             break
-        goal = rank
+        if not (inner.rows.terms or inner.rows.never or answer.proof.parts) and (
+            crossing := swept_crossing(setting, ranks, focus, (inner.rows, answer.proof) if inner.rows else None)
+        ):
+            high = min(high, crossing.rank + 1)
+        if abs(ranks.value(high - 1) - ranks.value(low)) <= close or high - low <= 1:
+            break
+        goal = targets.next_goal(low, high) if len(found) > 1 or high == ranks.size else high - 1 - (high - low) // 8
+        goal = min(max(goal, low + 1), high - 1)
     rank, goal, answer = max(reversed(found), key=lambda each: each[0])
     return Optimum(ranks.value(rank), math.nan, (), answer, inner.rows, ranks.question(goal).term.threshold)
 
