@@ -52,7 +52,7 @@ def test_links_lead_somewhere():
 
 def test_the_reference_is_complete():
     for name in [*varlp.__all__[:-1], *varlp.plots.__all__, *varlp.examples.__all__]:
-        assert re.search(rf"(?m)^::: varlp(\.\w+)?\.{name}$|^## {name.capitalize()}$", page("api")), name
+        assert re.search(rf"(?m)^::: varlp\.{name}$|members: .*\b{name}\b", page("api")), name
     commands = next(each for each in parser.build()._actions if isinstance(each, argparse._SubParsersAction))
     for name, command in commands.choices.items():
         flags = {flag for flag in command._option_string_actions if flag.startswith("--")}

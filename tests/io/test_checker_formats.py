@@ -97,9 +97,8 @@ def test_storms_explicit_files_as_storm_reads_them(read, tmp_path):
         mdp, Mean(), until="done"
     ).value == pytest.approx(4)
     stormpy = pytest.importorskip("stormpy")
-    theirs = stormpy.build_model_from_explicit(
-        *(str(tmp_path / f"s.{end}") for end in ("tra", "lab", "state.rew", "trans.rew"))
-    )
+    rewards = {"state_rewards": tmp_path / "s.state.rew", "transition_rewards": tmp_path / "s.trans.rew"}
+    theirs = stormpy.build_model_from_explicit(tmp_path / "s.tra", tmp_path / "s.lab", **rewards)
     assert MDP.from_storm(theirs).to_frame().equals(mdp.to_frame())
 
 

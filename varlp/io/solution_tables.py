@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from varlp._util.display import data_frame
 from varlp._util.types import Frame
+from varlp.results.distribution import Distribution
 from varlp.results.in_words import Wording
 from varlp.results.policy import HistoryPolicy, Policy
 from varlp.results.solution import Solution
+
+MOST_VALUES = 10_000
 
 
 def deployable_table(policy: Policy) -> Frame:
@@ -28,6 +31,20 @@ def summary_sheet(solution: Solution, reward_name: str = "reward", comparison: F
     return data_frame(rows, columns=["item", "summary"])
 
 
+def _distribution_sheet(law: Distribution) -> Frame:
+    """Of a long list, every k-th row, with the probability of those up to it. The column `values_merged` says so."""
+    frame = law.to_frame()
+    if len(frame) <= MOST_VALUES:
+        return frame
+    groups = frame.groupby(frame.index // (1 + len(frame) // MOST_VALUES))
+    how = (
+        dict.fromkeys(frame.columns, "last")
+        | {"probability": "sum"}
+        | {name: "first" for name in ("true_from",) if name in frame}
+    )
+    return groups.agg(how).assign(values_merged=groups.size())
+
+
 def solution_sheets(solution: Solution) -> dict[str, Frame]:
-    tables = {name: getattr(solution, name).to_frame() for name in ("distribution", "trace")}
+    tables = {"distribution": _distribution_sheet(solution.distribution), "trace": solution.trace.to_frame()}
     return {"summary": summary_sheet(solution), "policy": deployable_table(solution.policy), **tables}

@@ -58,7 +58,10 @@ def _as_union(proofs: list[Json], tail: Tail) -> Json:
 
     The cost is now the shortfall over the tail's mass, plus the threshold with its sign.
     """
-    parts, mass = [], tail.mass
+    nothing = {"potentials": None, "target": None, "infeasible": False, "avoiding": False, "claimed": None}
+    # That a shortfall is never negative went without saying. It is the proof at the tail's far end.
+    trivial = _proof(nothing | {"multipliers": 0 * proofs[0]["multipliers"] if proofs else np.zeros(0)})
+    parts, mass = [trivial | {"thresholds": [tail.side * np.inf]}], tail.mass
     for proof in proofs:
         part = proof | {"multipliers": proof["multipliers"] / mass, "target": None}
         if proof["potentials"] is not None:
@@ -72,13 +75,4 @@ def _as_union(proofs: list[Json], tail: Tail) -> Json:
                 else float(proof["claimed"]) / mass + tail.side * float(proof["target"])
             )
             parts.append(part | {"thresholds": [proof["target"]], "claimed": claim})
-    return _proof(
-        {
-            "multipliers": np.zeros(0),
-            "potentials": None,
-            "target": None,
-            "infeasible": False,
-            "avoiding": False,
-            "claimed": None,
-        }
-    ) | {"parts": parts}
+    return trivial | {"parts": parts}

@@ -102,11 +102,15 @@ def variable_values(texts: Sequence[str]) -> Array:
 
 
 def storm_valuations(texts: Sequence[str]) -> dict[str, Array]:
-    """Variables from Storm's "[x=1 & !done]" for each state; none if they are not all alike."""
-    rows = [re.findall(r"(!?)([^\s&,=!\[\]]+)(?:\s*=\s*([^\s&,\]]+))?", text) for text in texts]
-    if not rows or any([item[1] for item in row] != [item[1] for item in rows[0]] for row in rows):
-        return {}
-    return {
-        column[0][1]: variable_values([value or ("false" if no else "true") for no, _, value in column])
-        for column in zip(*rows)
-    }
+    """Variables from Storm's "[x=1 & !done]" for each state; none if they are not all alike.
+
+    Some versions leave a true variable's place empty, so its name comes from a state where it is false.
+    """
+    rows, found = [text.strip().removeprefix("[").removesuffix("]").split("&") for text in texts], {}
+    for column in zip(*rows) if len(set(map(len, rows))) == 1 else ():
+        cells = [cell.strip().partition("=") for cell in column]
+        if len(names := {name.strip("! ") for name, _, _ in cells} - {""}) == 1:
+            found[names.pop()] = variable_values(
+                [value.strip() or ("false" if name.startswith("!") else "true") for name, _, value in cells]
+            )
+    return found

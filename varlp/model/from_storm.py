@@ -46,7 +46,8 @@ def from_storm(model: Foreign, reward: str | None) -> Parts:
         label: np.array(list(model.labeling.get_states(label)), int) for label in sorted(model.labeling.get_labels())
     }
     valued = range(model.nr_states if model.has_state_valuations() else 0)
-    variables = storm_valuations([model.state_valuations.get_string(each) for each in valued])
+    as_text = valued and (getattr(model.state_valuations, "to_string", None) or model.state_valuations.get_string)
+    variables = storm_valuations([as_text(each) for each in valued] if callable(as_text) else [])
     return Choices(
         model.nr_states, state, name, list(names), choice, target, probability, rewards, sets, variables
     ).parts(reward)

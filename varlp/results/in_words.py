@@ -16,13 +16,14 @@ def figure(value: float, side: int = 0, digits: int = 6) -> str:
         return "not known" if math.isnan(value) else "unbounded"
     rounding = {0: decimal.ROUND_HALF_EVEN, 1: decimal.ROUND_CEILING, -1: decimal.ROUND_FLOOR}[side]
     digits = max(digits, len(str(int(abs(value)))))
-    return f"{float(decimal.Context(digits, rounding).create_decimal(f'{value:.12g}')) + 0.0:,.15g}"
+    return f"{decimal.Context(digits, rounding).create_decimal(f'{value + 0.0:.12g}').normalize():,f}"
 
 
 class Wording:
     def __init__(self, solution: Solution, reward_name: str = "reward") -> None:
         self._solution, self._problem = solution, solution.problem
-        self.subject = f"{reward_name} per step" if self._problem.scope.steady else f"total {reward_name}"
+        name = "amount" if reward_name == "reward" and solution.policy.components[0][1].direction < 0 else reward_name
+        self.subject = f"{name} per step" if self._problem.scope.steady else f"total {name}"
         self._goal = self._problem.objective.in_words(self.subject)
 
     def question(self) -> str:
