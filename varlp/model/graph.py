@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from varlp._util.arrays import Array, changes, offsets, segment_argmin
 from varlp._util.clock import tick
 from varlp.model.mdp import MDP
-from varlp.model.transitions import SparseTransitions, to_sparse, with_small_indices
+from varlp.model.transitions import TINY, SparseTransitions, to_sparse, with_small_indices
 
 BELLMAN_FORD_WORK = 200_000_000  # edge visits after which a negative cycle is assumed
 
@@ -40,6 +40,12 @@ def closed_classes(chain: Any) -> Array:
     """The closed class of each state of a Markov chain; -1 for a transient state."""
     if not sparse.issparse(chain) and chain.min() > 0:
         return np.zeros(len(chain), int)
+    if not sparse.issparse(chain) and len(chain) <= TINY:
+        reaches = (chain > 0) | np.eye(len(chain), dtype=bool)
+        for _ in range(len(chain).bit_length()):
+            reaches = reaches @ reaches
+        closed, first = ~(reaches > reaches.T).any(axis=1), reaches.argmax(axis=1)
+        return np.where(closed, np.cumsum(closed & (first == np.arange(len(chain))))[first] - 1, -1)
     graph = to_sparse(chain)
     count, label = strong_components(graph)
     source = np.repeat(label, np.diff(graph.indptr))

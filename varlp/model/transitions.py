@@ -14,6 +14,9 @@ from varlp._util.arrays import Array, changes, members, offsets
 from varlp._util.limits import check_memory
 
 
+TINY = 24  # states, up to which making a sparse matrix takes longer than using a dense one
+
+
 @dataclass(frozen=True)
 class Outcomes:
     """Pair k has the outcomes first[k] to first[k + 1]. One next state may come with several rewards."""
@@ -42,6 +45,8 @@ class SparseTransitions:
 
     def expect(self, values: Array, needed: Array | None = None) -> Array:
         """E[values(next state)] for each pair. Pairs that are not `needed` may get min(values) instead."""
+        if self._n_states <= TINY and len(self._pair_state) <= TINY**2 and np.isfinite(values).all():
+            return (self._dense * values).sum(axis=1)
         rows, row_of = self._shared
         return (rows @ values).take(row_of, mode="clip")  # clipping skips the bounds check
 
@@ -56,7 +61,11 @@ class SparseTransitions:
         return np.add.reduceat(terms, first[:-1]), np.add.reduceat(np.abs(terms), first[:-1])
 
     def rows(self, pairs: Array) -> Any:
-        return self.matrix[pairs]
+        return self._dense[pairs] if self._n_states <= TINY else self.matrix[pairs]
+
+    @cached_property
+    def _dense(self) -> Array:
+        return self.matrix.toarray()
 
     def lp_entries(self, compact: bool) -> float:
         """The non-zeros of the pairs' flow constraints, with or without sharing equal rows."""

@@ -22,6 +22,7 @@ from varlp.settings.steady.poisson import Poisson
 from varlp.tolerances import EPSILON, GAIN_GAP, PRECISE_BIAS, REUSABLE_BIAS, SAME_VALUE, TRAP_RIM
 
 WARM_UP_SWEEPS = 24
+UNWARMED_UP_TO = 8  # states, for which a round of policy iteration is quicker than the warm-up
 MOST_ESCAPES = 6
 MOST_POLISHING_ROUNDS = 5  # more would only chase noise among tied policies
 
@@ -131,7 +132,7 @@ class Components:
         if self._last is not None:
             preference = preference.copy()
             preference[self._last[0]] = -np.inf
-        if spread > 0 and not mdp.transitions.is_dense:
+        if spread > 0 and not mdp.transitions.is_dense and mdp.n_states > UNWARMED_UP_TO:
             if self._last is None:
                 cheapest = (self.component >= 0) & (by_state <= self.least(by_state)[self.component])
                 bias = np.nan_to_num(self.router.steps_to(cheapest), posinf=0.0) * spread
