@@ -94,7 +94,7 @@ def main() -> None:
 
     for states in (20,) if quick else (100, 10_000, 100_000):
         ours = steady(partial(varlp.examples.queue, states), repeats=1)
-        value, seconds = peers.storm_queue(states, max(60.0, 5 * ours.seconds))
+        value, seconds = peers.storm_queue(states, max(20.0, 5 * ours.seconds))
         ratio = faster(seconds / ours.seconds, 1)
         if value is None:
             ratio[0] = "over " + ratio[0]

@@ -9,6 +9,9 @@ import varlp
 from varlp import Mean, ValueAtRisk
 
 
+PATIENCE = 90  # seconds
+
+
 def run(states: int, count: int, backend: str, limit: float) -> tuple[float, float]:
     """The value and the seconds; nan and inf past the limit."""
     limits = [Mean(f"q{k}") <= 0.495 for k in range(count)]
@@ -31,7 +34,10 @@ def main() -> None:
     run(20, 1, "highs", 60)
     for states in (30,) if quick else (200, 2000):
         for count in (1, 5) if quick else (1, 5, 20, 100):
-            value, default = run(states, count, "highs", 600)
+            value, default = run(states, count, "highs", PATIENCE)
+            if default == math.inf:
+                rows.append([states, count, f"over {PATIENCE}", *[""] * 5])
+                continue
             others = [run(states, count, name, 1.2 * default + 1) for name in ("highs:whole", "highs:decomposition")]
             for other, seconds in others:
                 agree("the backends", value, other if seconds < math.inf else value)

@@ -14,7 +14,7 @@ from varlp.model.mdp import labels_at
 from varlp.settings.base import Unbounded
 from varlp.settings.transient import Transient
 
-EXACT_MEANS_UP_TO = 20_000  # outcomes; in a larger model, actions that tie on risk are ranked by an estimate
+EXACT_MEANS_UP_TO = 5_000  # outcomes; in a larger model, actions that tie on risk are ranked by an estimate
 
 
 class Trip:
@@ -78,7 +78,7 @@ class Trip:
     def paying_cycles(self, direction: int) -> list[Array]:
         """The states of each end component in which circling gains without bound."""
         mdp, cost, found = self.mdp, -direction * self.mdp.pair_values(), list[Array]()
-        if not np.any((cost < 0) & (mdp.transitions.lowest(1.0 * self.live) > 0)):
+        if cost.min() >= 0 or not np.any((cost < 0) & (mdp.transitions.lowest(1.0 * self.live) > 0)):
             return []
         component, live = end_components(mdp, self.live[mdp.pair_state])[0], self.live.copy()
         while True:
