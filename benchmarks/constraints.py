@@ -8,7 +8,6 @@ from common import agree, arguments, at_most, show, show_machine, timed
 import varlp
 from varlp import Mean, ValueAtRisk
 
-
 PATIENCE = 90  # seconds
 
 

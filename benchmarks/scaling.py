@@ -18,7 +18,9 @@ def dense(states: int, actions: int) -> tuple[float, float, float]:
     P, R, vector = moves.array, moves.reward, np.ones(states)
     del moves
     product = timed(lambda: P.reshape(-1, states) @ vector)
-    solve = timed(lambda mdp: varlp.maximize(mdp, ValueAtRisk(0.1)).value, lambda: varlp.MDP.from_arrays(P, R), 3)
+    solve = timed(
+        lambda mdp: varlp.maximize(mdp, ValueAtRisk(0.1)).value, lambda: varlp.MDP.from_arrays(P, R, "sas"), 3
+    )
     return solve.seconds, product.seconds, megabytes() * 1e6 / P.nbytes
 
 

@@ -127,3 +127,18 @@ def test_highs_takes_one_thread_count_after_another(machine):
             varlp.maximize(machine, ValueAtRisk(0.1), backend=backend, solver_options={"threads": n}).value
             for n in (1, 2)
         ] == [6, 6]
+
+
+@pytest.mark.parametrize("solve", [varlp.maximize, varlp.minimize])
+def test_a_tie_with_alpha_and_an_optimum_of_zero_still_close(solve):
+    rows = [
+        ("toss", "go", "low", 0.5, 1),
+        ("toss", "go", "high", 0.5, 5),
+        ("low", "go", "low", 1, 1),
+        ("high", "go", "high", 1, 5),
+    ]
+    low, high = solve(MDP.from_table(rows), ValueAtRisk(0.5), discount=0.6, start="toss").bounds
+    assert 2.49 <= low <= 2.5 <= high <= 2.51
+    idle = MDP.from_table([("s", "rest", "s", 1, 0), ("s", "work", "s", 1, -1 if solve is varlp.maximize else 1)])
+    with warnings.catch_warnings(action="ignore"):
+        assert solve(idle, ValueAtRisk(0.5), discount=0.6).bounds == pytest.approx((0, 0), abs=1e-4)

@@ -59,3 +59,9 @@ def test_a_multichain_dual_cannot_promise_more_than_a_move_gives():
     claim = dataclasses.replace(found, policy=safe, value=2.0, bounds=(2.0, 2.0))
     forged = with_proofs(claim, lambda proof: dataclasses.replace(proof, potentials=[np.zeros(5), np.ones(5)]))
     assert not varlp.verify(mdp, forged).holds
+
+
+@pytest.mark.parametrize("scope", [{"horizon": 5}, {"discount": 0.9}, {"until": "broken"}])
+def test_the_prices_of_a_constrained_mean_verify(machine, scope):
+    found = varlp.minimize(machine, Mean(), subject_to=Mean("labour") <= 6, start="good", **scope)
+    assert varlp.verify(machine, found).holds

@@ -116,6 +116,11 @@ def test_means_and_cvar(seed):
     assert varlp.minimize(mdp, ConditionalValueAtRisk(0, "upper"), **TRIP).value == pytest.approx(least, abs=1e-6)
     found = varlp.minimize(mdp, ConditionalValueAtRisk(0.7, "upper"), **TRIP, backend=BACKENDS[seed % 4])
 
+    mirrored = brute.model(
+        {s: {a: [(t, p, -c) for t, p, c, _ in o] for a, o in row.items()} for s, row in table.items()}
+    )
+    assert varlp.maximize(mirrored, ConditionalValueAtRisk(0.3), **TRIP).value == pytest.approx(-found.value, abs=1e-6)
+
     def excess(threshold):  # the least mean on a model that counts the cost up to the threshold
         def ways(node):
             row = {} if node[0] == GOAL else table[node[0]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -29,6 +30,7 @@ class Clock:
         self.narrowing = (True, True)  # which of the two bounds the current search speaks for
         self.meter = Meter(progress)
         self.work = 0.0
+        self.compile_mode = os.environ.get("VARLP_COMPILE")
         self.interpreted_steps = 0.0
 
     def elapsed(self) -> float:

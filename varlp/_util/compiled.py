@@ -63,12 +63,12 @@ class Kernel(Generic[P, R]):
 
     def for_steps(self, steps: float, ahead: float = 0.0) -> Callable[P, R]:
         """The version to call for work of about this many interpreted microseconds, with more `ahead`."""
-        mode = os.environ.get("VARLP_COMPILE")
+        running = clock.current()
+        mode = running.compile_mode
         if mode == "never":
             return self.interpreted
         if self._dispatcher is not None:
             return self._dispatcher
-        running = clock.current()
         running.interpreted_steps += steps
         if mode != "always" and running.interpreted_steps + ahead <= INTERPRETED_STEPS:
             return self.interpreted

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Iterable
-from typing import Any
 
+from varlp._util.types import UserInput
 from varlp.errors import ModelError
 
 
@@ -20,14 +20,14 @@ def assignments(texts: Iterable[str]) -> dict[str, str]:
     return result
 
 
-def typed(text: str) -> Any:
+def typed(text: str) -> UserInput:
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
     return {"true": True, "false": False}.get(text.lower(), text)
 
 
-def split_options(text: str) -> tuple[str, dict[str, Any]]:
+def split_options(text: str) -> tuple[str, dict[str, UserInput]]:
     match = re.fullmatch(r"\s*([^\[\]]+?)\s*(?:\[(.*)\])?\s*", text)
     if match is None:
         raise ModelError(f"cannot read {text!r}; write NAME, or NAME[OPTION=VALUE,...]")

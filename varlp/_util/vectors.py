@@ -21,6 +21,26 @@ def add_scaled(out: Array, source: Array, weight: float) -> None:
     out += weight * source
 
 
+def _add_four(out: Array, data: Array, at: Array, weight: Array) -> None:
+    a, b, c, d = data[at[0] :], data[at[1] :], data[at[2] :], data[at[3] :]
+    wa, wb, wc, wd = weight[0], weight[1], weight[2], weight[3]
+    for i in range(len(out)):
+        out[i] += (wa * a[i] + wb * b[i]) + (wc * c[i] + wd * d[i])
+
+
+@vector(_add_four)
+def add_four(out: Array, data: Array, at: Array, weight: Array) -> None:
+    """Add the weighted slices that begin `at` four places. That reads and writes `out` once, and not four times."""
+    a, b, c, d = (weight[k] * data[at[k] : at[k] + len(out)] for k in range(4))
+    out += (a + b) + (c + d)
+
+
+@helper
+def add_waiting(out: Array, data: Array, at: Array, weight: Array, count: int) -> None:
+    for k in range(count):
+        add_scaled(out, data[at[k] : at[k] + len(out)], weight[k])
+
+
 def _add_line(out: Array, first: float, slope: float) -> None:
     if slope == 0:
         for i in range(len(out)):

@@ -177,12 +177,12 @@ class _Tracer:
             constraints=self._problem.constraints | {name: constraint.measure.compared(constraint.relation, bound)},
         )
 
-    def _tightest(self, name: str, *more: UserInput) -> float:
-        """The tightest bound that can be met under the other constraints, and any `more`."""
+    def _tightest(self, name: str, instead: UserInput = None) -> float:
+        """The tightest bound that can be met under the other constraints, and any that stands `instead`."""
         constraint = self._problem.constraints[name]
-        others = {key: each for key, each in self._problem.constraints.items() if key != name} | {
-            name: each for each in more
-        }
+        others = {key: each for key, each in self._problem.constraints.items() if key != name} | (
+            {} if instead is None else {name: instead}
+        )
         sense = "min" if constraint.relation == "<=" else "max"
         return self.space.search(
             replace(self._problem, objective=constraint.measure, sense=sense, constraints=others, then=None)

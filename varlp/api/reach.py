@@ -72,4 +72,7 @@ def _history(family: Family, policy: Policy) -> Reach:
         np.minimum.at(low[first:last], row, total[cell])
         np.maximum.at(high[first:last], row, total[cell])
     after_cut_off = (stage == policy.n_stages) & (policy.n_stages > 0)
-    return Reach(stage, rules, uses * rules.weight, (uses > REACHED * family.thin) | after_cut_off, low, high)
+    needed = (uses > REACHED * family.thin) | after_cut_off
+    if policy.n_stages and not needed[stage == stage[-1]].any():  # a table's last stage tells its horizon
+        needed |= (stage == stage[-1]) & (rules.state == rules.state[-1])
+    return Reach(stage, rules, uses * rules.weight, needed, low, high)

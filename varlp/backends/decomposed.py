@@ -35,7 +35,9 @@ def by_decomposition(task: Task, options: Mapping[str, object], most_rounds: flo
         try:
             found = setting.cheapest(rows.lagrangian(cost, multipliers, weight), rows.never)
         except Unbounded as cycle:
-            raise Stalled("a constraint rewards circling, which only the whole LP can price") from cycle
+            raise Stalled(
+                "circling pays, by the rewards or by a constraint, and only a whole LP can price that"
+            ) from cycle
         assert found is not None  # the caller has seen that `never` can be avoided
 
         def evaluated() -> Array:

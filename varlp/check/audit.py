@@ -15,7 +15,7 @@ from varlp.check.until_goal import until_goal
 from varlp.errors import ModelError
 from varlp.measures import Measure
 from varlp.measures.costs import Cost
-from varlp.measures.envelope import Envelope, proven
+from varlp.measures.envelope import proven
 from varlp.measures.question import Question
 from varlp.measures.rows import Proof, Rows
 from varlp.model import MDP
@@ -220,7 +220,10 @@ class _Audit:
             or self._claim.value != self._claim.limit
         ):
             return True
-        value, (cost, rows) = self.expect(cost), Envelope(own, rows, cost).at(proof.thresholds)
+        thresholds = dict(zip(rows.tails_with(cost), proof.thresholds))
+        if len(thresholds) < len(rows.tails_with(cost)):
+            return False
+        value, cost, rows = self.expect(cost), cost.fixed(thresholds), rows.fixed(thresholds)
         return (
             rows.proven(own, cost, proof)
             >= value - 10 * SOLVER_SLACK * max(abs(value), cost.largest_coefficient) - self._evidence.then_gap

@@ -143,7 +143,7 @@ class _Budgets(Recomputation):
         """V at a level above (side +1) or below (-1) all that bends, and its slope from there on."""
         mdp, x, ((arriving,), lost) = (
             self.mdp,
-            self._tally.value(float(self._sign * level)),
+            self._tally.value(self._sign * (level + side / 2)),
             self._ends(cost, never, np.array([level])),
         )
         bending = [

@@ -13,7 +13,7 @@ import numpy as np
 from varlp._util.arrays import Array
 from varlp._util.compiled import Kernel, Workers, helper
 from varlp._util.limits import check_memory
-from varlp._util.vectors import add_line, add_scaled, fill, keep_least, keep_off_zero, trimmed
+from varlp._util.vectors import add_four, add_line, add_scaled, add_waiting, fill, keep_least, keep_off_zero, trimmed
 from varlp.model.post_decision import Hop
 from varlp.results.cell_rules import ENDLESS
 from varlp.tolerances import PROBABILITY_FLOOR
@@ -86,7 +86,7 @@ def check_backup(
     share: Array, minimise: bool, charge: Array, first_term: Array, source: Array, weight: Array, shift: Array,
     out: Array, out_rows: Array, tolerance: float, part: int, parts: int,
 ) -> None:  # fmt: skip
-    scratch = np.empty(PIECE)
+    scratch, places, scales = np.empty(PIECE), np.empty(4, np.int64), np.empty(4)
     for group in range(part, len(first) - 1, parts):
         place, low, size = out_rows[group, 0], out_rows[group, 1], out_rows[group, 2]
         row = out[place : place + size]
@@ -95,20 +95,27 @@ def check_backup(
             chosen, stop = pair[option], min(end[option], low + size)
             for start in range(max(begin[option], low), stop, PIECE):
                 values = scratch[: min(PIECE, stop - start)]
-                fill(values, charge[chosen] if chosen >= 0 else np.inf)  # an action that is not allowed fails
-                for term in range(first_term[max(chosen, 0)], first_term[chosen + 1]):
-                    to = source[term]
-                    add_row(
-                        values,
-                        start + shift[term],
-                        weight[term],
-                        data,
-                        rows[to, 0],
-                        rows[to, 1],
-                        rows[to, 2],
-                        left,
-                        right,
-                    )
+                a, b, waiting = first_term[max(chosen, 0)], first_term[chosen + 1], 0
+                at = start + shift[a] - rows[source[a], 1]
+                if (
+                    b - a == 1
+                    and weight[a] == 1
+                    and charge[chosen] == 0
+                    and 0 <= at <= rows[source[a], 2] - len(values)
+                ):
+                    values, b = data[rows[source[a], 0] + at : rows[source[a], 0] + at + len(values)], a
+                else:
+                    fill(values, charge[chosen] if chosen >= 0 else np.inf)  # an action that is not allowed fails
+                for term in range(a, b):
+                    to, cell = source[term], start + shift[term]
+                    if not 0 <= cell - rows[to, 1] <= rows[to, 2] - len(values):
+                        add_row(values, cell, weight[term], data, rows[to, 0], rows[to, 1], rows[to, 2], left, right)
+                        continue
+                    places[waiting], scales[waiting] = rows[to, 0] + cell - rows[to, 1], weight[term]
+                    waiting = (waiting + 1) % 4
+                    if waiting == 0:
+                        add_four(values, data, places, scales)
+                add_waiting(values, data, places, scales, waiting)
                 if minimise:
                     keep_least(row[start - low : start - low + len(values)], values)
                 elif share[option] > 0:

@@ -10,16 +10,16 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
+from varlp._util.types import Json
 from varlp.cli import commands, inputs, parser
 from varlp.errors import InfeasibleError, LimitError, SolverError, VarlpError
 
 FAILED, BAD_INPUT, INFEASIBLE, TIMED_OUT, INTERRUPTED = 1, 2, 3, 4, 130
 
 
-def _json(data: Any) -> str:
-    def plain(item: Any) -> Any:
+def _json(data: Json) -> str:
+    def plain(item: Json) -> Json:
         if isinstance(item, dict):
             return {key: plain(value) for key, value in item.items()}
         if isinstance(item, list | tuple):
@@ -38,7 +38,12 @@ def _exit_code(error: VarlpError) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    args = parser.build().parse_args(argv)
+    command_line = parser.build()
+    args, rest = command_line.parse_known_args(argv)
+    if args.command == "assess" and not any(text.startswith("-") for text in rest):
+        args.policies = [*args.policies, *rest]  # they may follow the flags
+    elif rest:
+        command_line.error(f"unrecognized arguments: {' '.join(rest)}")
     try:
         inputs.check_outputs(args)
         report = getattr(commands, args.command)(args)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import asdict, dataclass
-from typing import Any, cast
+from typing import cast
 
 from varlp import examples, io, plots, study
 from varlp._util.display import text_table
+from varlp._util.types import Frame, Json
 from varlp.api.cross_checking import cross_check
 from varlp.api.description import describe
 from varlp.api.evaluation import assess as assess_policies
@@ -30,11 +31,11 @@ from varlp.results.solution import Solution
 @dataclass(frozen=True)
 class Report:
     text: str
-    data: Any
+    data: Json
     passed: bool = True
 
 
-def summary(solution: Solution) -> dict[str, Any]:
+def summary(solution: Solution) -> dict[str, Json]:
     certificate = solution.certificate
     return {
         "value": solution.value,
@@ -55,17 +56,17 @@ def summary(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _table(frame: Any, columns: list[str] | None = None) -> Report:
+def _table(frame: Frame, columns: list[str] | None = None) -> Report:
     rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
     shown = columns or list(frame.columns)
 
-    def text(value: Any) -> Any:
+    def text(value: Json) -> Json:
         return "-" if value is None else f"{value:.10g}" if isinstance(value, float) else value
 
     return Report(text_table([shown, *([text(row[name]) for name in shown] for row in rows)]), rows)
 
 
-def _write_results(args: Namespace, mdp: MDP, solution: Solution, others: dict[str, Any]) -> None:
+def _write_results(args: Namespace, mdp: MDP, solution: Solution, others: dict[str, Json]) -> None:
     if args.save:
         io.save(solution, args.save)
     if args.policy:
@@ -230,7 +231,7 @@ def convert(args: Namespace) -> Report:
 
 
 def compare(args: Namespace) -> Report:
-    models: dict[str, Any] = {path: inputs.read_file(path, args) for path in args.file} | {
+    models: dict[str, Json] = {path: inputs.read_file(path, args) for path in args.file} | {
         name: name for name in args.example or ()
     }
     if not models:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Sequence
-from typing import Any
 
+from varlp._util.types import UserInput
 from varlp.errors import ModelError, unknown
 from varlp.measures import ConditionalValueAtRisk, Constraint, Frequency, Mean, Measure, Probability, ValueAtRisk
 from varlp.model import MDP
@@ -45,7 +45,7 @@ def number(text: str) -> float:
         raise ModelError(str(problem)) from None
 
 
-def label(text: str, labels: Sequence[Any], kind: str) -> Any:
+def label(text: str, labels: Sequence[UserInput], kind: str) -> UserInput:
     """The label that is written like this."""
     for tidy in (str, lambda each: re.sub(r"[\s'\"()]", "", str(each))):
         if len(found := [each for each in labels if tidy(each) == tidy(_unquoted(text))]) == 1:
@@ -53,7 +53,7 @@ def label(text: str, labels: Sequence[Any], kind: str) -> Any:
     raise unknown(kind, text, labels)
 
 
-def by_state(text: str, mdp: MDP, kind: str) -> dict[Any, float]:
+def by_state(text: str, mdp: MDP, kind: str) -> dict[UserInput, float]:
     """STATE=NUMBER,STATE=NUMBER,..."""
     entries = [piece.rpartition("=") for piece in _split(text, ",")[::2]]
     if not all(equals for _, equals, _ in entries):
@@ -61,13 +61,13 @@ def by_state(text: str, mdp: MDP, kind: str) -> dict[Any, float]:
     return {label(state, mdp.states, f"state in the {kind}:"): number(value) for state, _, value in entries}
 
 
-def start(text: str, mdp: MDP) -> Any:
+def start(text: str, mdp: MDP) -> UserInput:
     if "=" in text and not any(str(state) == text for state in mdp.states):
         return by_state(text, mdp, "start")
     return label(text, mdp.states, "start state")
 
 
-def states(text: str, mdp: MDP) -> list[Any]:
+def states(text: str, mdp: MDP) -> list[UserInput]:
     """A state, the name of a set of them, or several of either as a|b or [a, b]."""
     if text in mdp.state_sets and not mdp.has_state(text):
         return list(mdp.state_sets[text])
@@ -91,7 +91,7 @@ def named_measure(text: str, mdp: MDP, sense: str) -> tuple[str, Measure]:
     return ":".join(named).strip() or text.strip(), measure(body, mdp, sense)
 
 
-def _selection(name: str, text: str, mdp: MDP) -> list[Any]:
+def _selection(name: str, text: str, mdp: MDP) -> list[UserInput]:
     text = text.strip()
     if name == "states" and text in mdp.state_sets:
         return states(text, mdp)
@@ -137,9 +137,9 @@ def _call(name: str, inside: str, mdp: MDP, sense: str) -> Measure:
     return (Probability if function == "prob" else ValueAtRisk)(level, of=quantity)
 
 
-def _expression(text: str, mdp: MDP, sense: str) -> Any:
+def _expression(text: str, mdp: MDP, sense: str) -> UserInput:
     """A measure, or a number."""
-    total: Any = None
+    total: UserInput = None
     for piece in filter(str.strip, _split(text, r"(?<![0-9.][eE])(?=[+-])")[::2]):
         match = _TERM.fullmatch(piece)
         if match is None or not (match[2] or match[4]) or (match[3] and not (match[2] and match[4])):
@@ -147,7 +147,7 @@ def _expression(text: str, mdp: MDP, sense: str) -> Any:
                 f"cannot read {piece.strip()!r}; "
                 "write terms such as 2*mean(wear), freq(actions=run), prob(3) or var(0.1)"
             )
-        term: Any = (-1 if match[1] == "-" else 1) * number(match[2] or "1")
+        term: UserInput = (-1 if match[1] == "-" else 1) * number(match[2] or "1")
         if match[4]:
             called = _call(match[4], match[5], mdp, sense)
             term = called if term == 1 else term * called

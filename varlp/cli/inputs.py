@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from varlp import examples
 from varlp._util.options import assignments, split_options
+from varlp._util.types import UserInput
 from varlp.cli import expressions
 from varlp.errors import ModelError, unknown
 from varlp.io import is_saved, load, read
@@ -44,7 +44,7 @@ def model(args: Namespace) -> MDP:
     return examples.by_name(args.example) if args.file is None else read_file(args.file, args)
 
 
-def scope(args: Namespace, mdp: MDP) -> dict[str, Any]:
+def scope(args: Namespace, mdp: MDP) -> dict[str, UserInput]:
     """The keywords that say what X is, and how finely to follow it."""
     options = {name: getattr(args, name) for name in ("horizon", "discount", "resolution", "gap")}
     options["start"] = None if args.start is None else expressions.start(args.start, mdp)
@@ -67,11 +67,11 @@ def policy_files(args: Namespace) -> dict[str, str]:
     return {name if names.count(name) == 1 else path: path for name, path in pieces}
 
 
-def policies(args: Namespace) -> dict[str, Any]:
+def policies(args: Namespace) -> dict[str, UserInput]:
     return {name: load(path) if is_saved(path) else path for name, path in policy_files(args).items()}
 
 
-def problem(args: Namespace, mdp: MDP, alpha: float | None = None) -> tuple[Measure, str, dict[str, Any]]:
+def problem(args: Namespace, mdp: MDP, alpha: float | None = None) -> tuple[Measure, str, dict[str, UserInput]]:
     """The objective, the sense and the keywords that say what is asked. `alpha` stands in for a missing --alpha."""
     if args.sense is None and mdp.reward_name == "cost":
         raise ModelError(
@@ -93,7 +93,7 @@ def problem(args: Namespace, mdp: MDP, alpha: float | None = None) -> tuple[Meas
     return objective, sense, {name: value for name, value in options.items() if value is not None}
 
 
-def method(args: Namespace) -> dict[str, Any]:
+def method(args: Namespace) -> dict[str, UserInput]:
     options = {
         name: value for name in ("search", "time_limit", "progress") if (value := getattr(args, name)) is not None
     }

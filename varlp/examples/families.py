@@ -3,12 +3,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from varlp._util.arrays import Array
 from varlp._util.limits import check_memory
+from varlp._util.types import UserInput
 from varlp.errors import ModelError
 from varlp.model import MDP
 from varlp.model.parts import assemble
@@ -88,7 +87,7 @@ def maintenance() -> MDP:
         ("worn", "service", "good", 1.0, -2, 1),
         ("broken", "repair", "good", 1.0, -6, 6),
     ]
-    choices: dict[str, dict[str, list[Any]]] = {}
+    choices: dict[str, dict[str, list[UserInput]]] = {}
     for state, action, next_state, probability, reward, labour in table:
         choices.setdefault(state, {}).setdefault(action, []).append(
             (next_state, probability, reward, {"labour": labour})

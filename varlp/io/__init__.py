@@ -8,9 +8,9 @@ import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from varlp._util.atomic import PathLike
+from varlp._util.types import UserInput
 from varlp.errors import ModelError, unknown
 from varlp.io.array_files import read_mat, read_npz
 from varlp.io.drn_reader import read_drn
@@ -106,7 +106,7 @@ READERS: dict[str, Callable[..., MDP]] = {
 }
 
 
-def read(source: Any, **options: Any) -> MDP:
+def read(source: UserInput, **options: UserInput) -> MDP:
     """Read the model in a file, by the ending of its name.
 
     Parameters
@@ -153,14 +153,14 @@ def read(source: Any, **options: Any) -> MDP:
         raise ModelError(str(error) if str(error).startswith(path.name) else f"{path.name}: {error}") from None
 
 
-def _call(reader: Callable[..., MDP], source: Any, options: dict[str, Any]) -> MDP:
+def _call(reader: Callable[..., MDP], source: UserInput, options: dict[str, UserInput]) -> MDP:
     accepted = list(inspect.signature(reader).parameters)[1:]
     for name in options.keys() - set(accepted):
         raise unknown("option for this format:", name, accepted)
     return reader(source, **options)
 
 
-def write(item: Any, path: PathLike, *, split: bool = False) -> None:
+def write(item: UserInput, path: PathLike, *, split: bool = False) -> None:
     """Write a model or a result as a table, or a model as DRN. The file is replaced only once it is complete.
 
     Parameters

@@ -7,11 +7,11 @@ import subprocess
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from varlp._util.types import UserInput
 from varlp.errors import ModelError, listing, unknown
 from varlp.io.archive import opened, read_array
 from varlp.model import MDP
@@ -46,17 +46,17 @@ def read_mat(path: Path, keys: Mapping[str, str] | None = None, axes: str | None
         raise ModelError("this .mat file is version 7.3, which is HDF5; save it in MATLAB with save(..., '-v7')")
     if child.returncode:
         raise ModelError("this is damaged, or is not a .mat file; save it again")
-    variables: dict[str, dict[str, dict[str, Any]]] = {}
+    variables: dict[str, dict[str, dict[str, UserInput]]] = {}
     for key, array in np.load(io.BytesIO(child.stdout), allow_pickle=False).items():
         name, cell, part = key.rsplit("/", 2)
         variables.setdefault(name, {}).setdefault(cell, {})[part] = array
 
-    def matrix(parts: dict[str, Any]) -> Any:
+    def matrix(parts: dict[str, UserInput]) -> UserInput:
         if "dense" in parts:
             return parts["dense"]
         return sparse.csc_array((parts["data"], parts["indices"], parts["indptr"]), tuple(parts["shape"]))
 
-    def variable(name: str) -> Any:
+    def variable(name: str) -> UserInput:
         cells = variables[name]
         return matrix(cells["-"]) if "-" in cells else [matrix(parts) for parts in cells.values()]
 
@@ -70,7 +70,7 @@ def read_mat(path: Path, keys: Mapping[str, str] | None = None, axes: str | None
     return _model(found, axes or ("ssa" if found["P"].dtype == object else None))  # MATLAB's arrays are S×S×A
 
 
-def _chosen(names: list[str], get: Callable[[str], Any], keys: Mapping[str, str]) -> dict[str, Any]:
+def _chosen(names: list[str], get: Callable[[str], UserInput], keys: Mapping[str, str]) -> dict[str, UserInput]:
     """The arrays by role. A key of the user's that names no role is a further quantity."""
     for name in keys.values():
         if name not in names:
@@ -93,7 +93,7 @@ def _chosen(names: list[str], get: Callable[[str], Any], keys: Mapping[str, str]
     return {role: get(name) for role, name in chosen.items()}
 
 
-def _model(found: dict[str, Any], axes: str | None) -> MDP:
+def _model(found: dict[str, UserInput], axes: str | None) -> MDP:
     reward_name = "reward" if "R" in found else "cost"
     P, R = found.pop("P"), found.pop("R" if "R" in found else "cost")
     labels = {role: np.ravel(found.pop(role)).tolist() for role in ("states", "actions") if role in found}
@@ -106,7 +106,7 @@ def _model(found: dict[str, Any], axes: str | None) -> MDP:
     return MDP(mdp.parts)
 
 
-def _only_fitting_axes(P: Any) -> str | None:
+def _only_fitting_axes(P: UserInput) -> str | None:
     if sparse.issparse(P) or np.ndim(P) != 3 or not np.size(P):
         return None
     views = {axes: numeric(P, "P").transpose(order) for axes, order in TO_SAS.items()}

@@ -7,9 +7,9 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from varlp._util.atomic import PathLike, replacing
+from varlp._util.types import Foreign, Frame
 from varlp.errors import LimitError, ModelError
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
@@ -18,17 +18,17 @@ _FORMULA = re.compile(r"[=+@\t\r-]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def _cells(frame: Any) -> Iterator[list[Any]]:
+def _cells(frame: Frame) -> Iterator[list[Foreign]]:
     yield [str(name) for name in frame.columns]
     for row in frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None):
         yield [cell if cell is None or isinstance(cell, str | int | float) else str(cell) for cell in row]
 
 
-def _guarded(cell: Any) -> Any:
+def _guarded(cell: Foreign) -> Foreign:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
-def write_tables(frames: Mapping[str, Any], path: PathLike) -> None:
+def write_tables(frames: Mapping[str, Foreign], path: PathLike) -> None:
     """A workbook gets a sheet for each frame; a text file holds the first."""
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
@@ -44,7 +44,7 @@ def write_tables(frames: Mapping[str, Any], path: PathLike) -> None:
             writer.writerows(map(_guarded, row) for row in rows)
 
 
-def _write_workbook(frames: Mapping[str, Any], path: Path) -> None:
+def _write_workbook(frames: Mapping[str, Foreign], path: Path) -> None:
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
@@ -54,7 +54,7 @@ def _write_workbook(frames: Mapping[str, Any], path: Path) -> None:
             raise LimitError(f"the {name} has {len(frame):,} rows, and a sheet holds {XLSX_ROWS:,}; write it as CSV")
     book = openpyxl.Workbook(write_only=True)
 
-    def typed(sheet: Any, value: Any) -> Any:
+    def typed(sheet: Foreign, value: Foreign) -> Foreign:
         if not isinstance(value, str) and not (isinstance(value, float) and math.isinf(value)):
             return value
         cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))

@@ -13,6 +13,7 @@ from varlp._util.arrays import Array
 from varlp._util.display import html_table, text_table
 from varlp.errors import LimitError
 from varlp.lp.program import LinearProgram, LPSolution, names
+from varlp.tolerances import LP_PRECISE
 
 MOST_COLUMNS = 60
 WIDTH = 56  # characters on each side
@@ -27,7 +28,7 @@ def _number(value: float) -> str:
     """A simple fraction where a decimal would not end."""
     value = round(float(value), 11) + 0.0
     simple = Fraction(value).limit_denominator(1000)
-    return str(simple) if round(value, 5) != value and abs(simple - value) < 1e-10 else f"{value:.6g}"
+    return str(simple) if round(value, 5) != value and abs(simple - value) < LP_PRECISE else f"{value:.6g}"
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from scipy import sparse
 from varlp._util.arrays import Array
 from varlp._util.display import cell, data_frame, html_frame, html_table
 from varlp.errors import ModelError, unknown
+from varlp.tolerances import LP_NOISE
 
 
 @dataclass(frozen=True)
@@ -188,4 +189,4 @@ class LPSolution:
 
     def _repr_html_(self) -> str:
         primal = self.primal
-        return html_frame(primal[primal["value"].abs() > 1e-12], f"{self!r}: columns that are not zero")
+        return html_frame(primal[primal["value"].abs() > LP_NOISE], f"{self!r}: columns that are not zero")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,13 +12,14 @@ from scipy import sparse
 from varlp._util import clock
 from varlp._util.arrays import Array
 from varlp._util.quiet import ignoring
+from varlp._util.types import Foreign
 from varlp.errors import ModelError, SolverError, require
 from varlp.lp.live import LiveModel
 from varlp.lp.program import LinearProgram, Result, span
 from varlp.tolerances import LP_FIRST_ORDER, LP_PRECISE
 
 RELATIONS = {"<=": operator.le, "==": operator.eq, ">=": operator.ge}
-PRECISE: dict[str, dict[str, Any]] = {
+PRECISE: dict[str, dict[str, Foreign]] = {
     "CLARABEL": {"tol_gap_abs": LP_PRECISE, "tol_gap_rel": LP_PRECISE, "tol_feas": LP_PRECISE},
     "HIGHS": {"primal_feasibility_tolerance": LP_PRECISE, "dual_feasibility_tolerance": LP_PRECISE, "mip_rel_gap": 0.0},
     "SCS": {"eps": LP_FIRST_ORDER},
@@ -49,7 +49,7 @@ class CvxpyModel(LiveModel):
     `variables` is the vector of all columns, and `x` its occupancy block.
     """
 
-    def __init__(self, program: LinearProgram, price: Callable[[Any], tuple[Array, float]] | None = None) -> None:
+    def __init__(self, program: LinearProgram, price: Callable[[Foreign], tuple[Array, float]] | None = None) -> None:
         super().__init__(program, price)
         self._cvxpy = cvxpy = require("cvxpy")
         self.variables = cvxpy.Variable(program.shape[1], name="x", nonneg=bool((program.signs > 0).all()))
@@ -68,26 +68,26 @@ class CvxpyModel(LiveModel):
         if program.integer is not None:
             whole = np.flatnonzero(program.integer)
             self.constraints.append(self.variables[whole] == cvxpy.Variable(len(whole), boolean=True))
-        self._problem: Any = None
+        self._problem: Foreign = None
 
-    def _dot(self, coefficients: Array, constant: float) -> Any:
+    def _dot(self, coefficients: Array, constant: float) -> Foreign:
         return coefficients @ self.variables + constant
 
     @property
-    def problem(self) -> Any:
+    def problem(self) -> Foreign:
         parts = [self.objective, *self.constraints]
         if self._problem is None or list(map(id, parts)) != list(map(id, self._built_from)):
             self._problem, self._built_from = self._cvxpy.Problem(self.objective, self.constraints), parts
         return self._problem
 
-    _built_from: list[Any]
+    _built_from: list[Foreign]
 
     def values(self) -> Array:
         if self.variables.value is None:
             raise ModelError("the CVXPY model has no solution; call model.problem.solve() and check its status")
         return np.asarray(self.variables.value)
 
-    def add(self, constraints: Any) -> None:
+    def add(self, constraints: Foreign) -> None:
         for constraint in constraints if isinstance(constraints, list | tuple) else [constraints]:
             if not isinstance(constraint, self._cvxpy.Constraint):
                 raise ModelError(f"the hook returned {constraint!r}; return a list of CVXPY constraints")
@@ -97,7 +97,7 @@ class CvxpyModel(LiveModel):
                 )
             self.constraints.append(constraint)
 
-    def solve(self, solver: str, options: Mapping[str, Any]) -> Result | None:
+    def solve(self, solver: str, options: Mapping[str, Foreign]) -> Result | None:
         problem, program = self.problem, self.program
         name = check_installed(solver) or ("HIGHS" if problem.is_lp() else "CLARABEL")
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,7 @@ from scipy import sparse
 from varlp._util import clock
 from varlp._util.arrays import Array
 from varlp._util.quiet import ignoring
+from varlp._util.types import Foreign
 from varlp.errors import ModelError, SolverError, require
 from varlp.lp.files import legal_names
 from varlp.lp.live import LiveModel
@@ -57,7 +57,7 @@ class PulpModel(LiveModel):
     some ignore the sense in PuLP's files. `sign` is then -1, and the optimum is sign * problem.objective.value().
     """
 
-    def __init__(self, program: LinearProgram, price: Callable[[Any], tuple[Array, float]] | None = None) -> None:
+    def __init__(self, program: LinearProgram, price: Callable[[Foreign], tuple[Array, float]] | None = None) -> None:
         super().__init__(program, price)
         self._pulp = pulp = require("pulp")
         self._problem = pulp.LpProblem("varlp", pulp.LpMinimize)
@@ -80,19 +80,19 @@ class PulpModel(LiveModel):
             self.problem.addConstraint(RELATIONS[program.relations[row]](activity, float(program.rhs[row])), name)
 
     @property
-    def problem(self) -> Any:
+    def problem(self) -> Foreign:
         return self._problem
 
     @problem.setter
-    def problem(self, problem: Any) -> None:  # for `model.problem += row`
+    def problem(self, problem: Foreign) -> None:  # for `model.problem += row`
         self._problem = problem
 
-    def _sum(self, columns: Array, coefficients: Array) -> Any:
+    def _sum(self, columns: Array, coefficients: Array) -> Foreign:
         terms = [(self.variables[j], value) for j, value in zip(columns.tolist(), coefficients.tolist())]
         expression = self._pulp.LpAffineExpression
         return getattr(expression, "from_list", expression)(terms or [(self.variables[0], 0.0)])
 
-    def _dot(self, coefficients: Array, constant: float) -> Any:
+    def _dot(self, coefficients: Array, constant: float) -> Foreign:
         used = np.flatnonzero(coefficients)
         return self._sum(used, coefficients[used]) + constant
 
@@ -102,15 +102,15 @@ class PulpModel(LiveModel):
             raise ModelError("the PuLP model has no solution; call model.problem.solve() and check its status")
         return np.array([value or 0.0 for value in values])
 
-    def add(self, constraints: Any) -> None:
+    def add(self, constraints: Foreign) -> None:
         for constraint in constraints if isinstance(constraints, list | tuple) else [constraints]:
             if not isinstance(constraint, self._pulp.LpConstraint | self._pulp.LpAffineExpression):
                 raise ModelError(f"the hook returned {constraint!r}; return a list of PuLP constraints")
             self.problem.addConstraint(constraint)
 
-    def solve(self, solver: str, options: Mapping[str, Any]) -> Result | None:
+    def solve(self, solver: str, options: Mapping[str, Foreign]) -> Result | None:
         name, problem = check_installed(solver), self.problem
-        settings: dict[str, Any] = {"msg": False} | ({"gapRel": 0.0} if problem.isMIP() else {})
+        settings: dict[str, Foreign] = {"msg": False} | ({"gapRel": 0.0} if problem.isMIP() else {})
         if math.isfinite(remaining := clock.current().remaining()):
             settings["timeLimit"] = math.ceil(remaining) + 1
         try:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from varlp._util import clock
+from varlp._util.types import Foreign
 from varlp.errors import SolverError
 from varlp.lp.program import LinearProgram, Result
 from varlp.tolerances import LP_PRECISE
 
 
-def solve(program: LinearProgram, options: Mapping[str, Any]) -> Result | None:
+def solve(program: LinearProgram, options: Mapping[str, Foreign]) -> Result | None:
     from scipy.optimize import linprog
 
-    settings: dict[str, Any] = {"primal_feasibility_tolerance": LP_PRECISE, "dual_feasibility_tolerance": LP_PRECISE}
+    settings: dict[str, Foreign] = {
+        "primal_feasibility_tolerance": LP_PRECISE,
+        "dual_feasibility_tolerance": LP_PRECISE,
+    }
     settings |= {"time_limit": clock.current().remaining() + 1, **options}
     method = settings.pop("method", "highs")
     sense = 1 if program.sense == "min" else -1

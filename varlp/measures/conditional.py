@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from varlp._util.types import Json
 from varlp.errors import ModelError, unknown
 from varlp.measures.base import Law, Measure, OfDistribution, checked_alpha
@@ -70,6 +72,11 @@ class ConditionalValueAtRisk(OfDistribution):
 
     def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:
         self.check_direction(weight)
+        if math.isinf(pricing.shift(weight)):
+            raise ModelError(
+                f"until a goal with rewards on no grid, all tails must favour one direction, and {self} pulls the other "
+                "way; round the rewards in the model, or give a horizon"
+            )
         rounding = Cost(constant=weight * pricing.shift(weight))
         return Cost.of_tail(self.extent, abs(weight), pricing.magnitude) + rounding
 

@@ -23,6 +23,9 @@ from varlp.measures.rows import Proof, Rows
 Box = tuple[tuple[int, int], ...]  # the first and last level index, for each tail
 
 
+MOST_BOXES = 50  # before any low point will do
+
+
 @dataclass(frozen=True)
 class _Cone:
     """`bounds` holds the bound at the last indices of `box`; with a sweep, at all of them."""
@@ -117,6 +120,14 @@ class Envelope:
                 bound, nearness = math.inf if least > cone.margin else bound, max(nearness, least)
         return bound, nearness
 
+    def _point_short_of(self, enough: float, box: Box) -> tuple[int, ...] | None:
+        """With several thresholds the least value may lie along a whole ridge, and any low point is worth solving."""
+        centre = tuple((low + high) // 2 for low, high in box)
+        lengthy = len(box) > 1 and len(self._open) > MOST_BOXES
+        return (
+            centre if lengthy and self._key(tuple(zip(centre, centre)), (-math.inf, -math.inf), 0)[0] < enough else None
+        )
+
     def least(self, enough: float = math.inf) -> tuple[float, tuple[int, ...]]:
         """The envelope's least value and where it is; or any bound on it that reaches `enough`."""
         count = len(self._cones)
@@ -127,6 +138,8 @@ class Envelope:
                 heapq.heapreplace(self._open, (self._key(box, key, seen), sum(widths), count, box))
             elif key[0] >= enough or not any(widths):
                 return key[0], tuple(low for low, _ in box)
+            elif enough < math.inf and (point := self._point_short_of(enough, box)):
+                return key[0], point
             else:
                 tick()
                 heapq.heappop(self._open)
@@ -142,6 +155,8 @@ def proven(pricing: Pricing, rows: Rows, cost: Cost, proof: Proof, enough: float
     """The lower bound that a proof gives on the cost of any feasible policy, recomputed."""
     if proof.avoiding:
         rows, cost = rows.avoiding(cost.terms[0]), Cost()
+    if not proof.parts and rows.tails_with(Cost()) and not proof.multipliers.any():  # it holds without the rows
+        rows, proof = Rows(never=rows.never), replace(proof, multipliers=np.zeros(0))
     if not proof.parts:
         return -math.inf if rows.tails_with(cost) else rows.proven(pricing, cost, proof)
     envelope = Envelope(pricing, rows, cost)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from varlp._util.arrays import Array, owners
 from varlp._util.limits import MAX_STATES
+from varlp._util.types import UserInput
 from varlp.errors import ModelError, unknown, warn
 from varlp.model import parts
 from varlp.model.parts import Label, Parts, assemble, checked_labels, widen
@@ -20,7 +20,7 @@ TO_SAS = {"sas": (0, 1, 2), "ass": (1, 0, 2), "ssa": (0, 2, 1)}
 IDLE_REMEDY = "allow at least one there (a reward of -inf forbids an action)"
 
 
-def numeric(values: Any, what: str) -> Array:
+def numeric(values: UserInput, what: str) -> Array:
     try:
         array = np.asarray(values.toarray() if sparse.issparse(values) else values)
         if array.dtype.kind not in "biufO":
@@ -34,7 +34,7 @@ def fits(array: Array, axes: str) -> bool:
     return array.ndim == 3 and array.shape[TO_SAS[axes][0]] == array.shape[TO_SAS[axes][2]]
 
 
-def _is_matrix_list(values: Any) -> bool:
+def _is_matrix_list(values: UserInput) -> bool:
     """Whether this is pymdptoolbox's form: one matrix for each action."""
     if isinstance(values, np.ndarray):
         return values.dtype == object and values.ndim == 1
@@ -48,7 +48,7 @@ def _labels(given: Sequence[Label] | None, count: int, kind: str) -> tuple[Label
     return labels
 
 
-def _per_pair_or_outcome(values: Any, what: str, shape: tuple[int, int], axes: str | None) -> Array:
+def _per_pair_or_outcome(values: UserInput, what: str, shape: tuple[int, int], axes: str | None) -> Array:
     """A view of shape (S, A) or (S, A, S). Its layout is `axes` if that fits, and otherwise its own."""
     n_states, n_actions = shape
     if _is_matrix_list(values) or _is_array_list(values, 2):
@@ -74,7 +74,7 @@ def _per_pair_or_outcome(values: Any, what: str, shape: tuple[int, int], axes: s
     return views[axes]
 
 
-def _is_array_list(values: Any, ndim: int) -> bool:
+def _is_array_list(values: UserInput, ndim: int) -> bool:
     return (
         isinstance(values, list | tuple)
         and len(values) > 0
@@ -83,7 +83,9 @@ def _is_array_list(values: Any, ndim: int) -> bool:
 
 
 def _warn_if_guessed(what: str, array: Array, views: Mapping[str, Array], taken: str) -> None:
-    if others := [name for name, view in views.items() if name != taken and not np.array_equal(view, views[taken])]:
+    if others := [
+        name for name, view in views.items() if name != taken and not all(map(np.array_equal, view, views[taken]))
+    ]:
         warn(
             f"{what} has shape {array.shape}, which could be {' or '.join(map(repr, [taken, *others]))}; "
             f"it was read as {taken!r}, so pass axes= (--axes) to confirm or change that"
@@ -106,7 +108,7 @@ def _guessed_axes(array: Array, is_list: bool) -> str:
     return next(iter(views), "sas")
 
 
-def _allowed(reward: Array, allowed: Any) -> Array:
+def _allowed(reward: Array, allowed: UserInput) -> Array:
     mask = ~np.isneginf(reward if reward.ndim == 2 else reward.max(axis=2))
     if allowed is not None:
         if np.shape(allowed) != mask.shape:
@@ -116,13 +118,13 @@ def _allowed(reward: Array, allowed: Any) -> Array:
 
 
 def from_arrays(
-    P: Any,
-    R: Any,
+    P: UserInput,
+    R: UserInput,
     axes: str | None,
     states: Sequence[Label] | None,
     actions: Sequence[Label] | None,
-    quantities: Mapping[str, Any],
-    allowed: Any,
+    quantities: Mapping[str, UserInput],
+    allowed: UserInput,
 ) -> Parts:
     if axes is not None and axes not in TO_SAS:
         raise unknown("axes", axes, TO_SAS)
@@ -149,7 +151,13 @@ def from_arrays(
 
 
 def _from_dense(
-    array: Array, R: Any, axes: str, states: Any, actions: Any, quantities: Mapping[str, Any], allowed: Any
+    array: Array,
+    R: UserInput,
+    axes: str,
+    states: UserInput,
+    actions: UserInput,
+    quantities: Mapping[str, UserInput],
+    allowed: UserInput,
 ) -> Parts:
     view = array.transpose(TO_SAS[axes]) if array.ndim == 3 else array
     if not fits(array, axes) or not array.size:
@@ -191,7 +199,7 @@ def _from_dense(
     return result
 
 
-def _entries(matrix: Any) -> tuple[Array, Array, Array]:
+def _entries(matrix: UserInput) -> tuple[Array, Array, Array]:
     """Rows, columns and values, with an explicit zero in each empty row so that its bad sum is noticed."""
     table = sparse.csr_array(matrix)
     empty = np.flatnonzero(np.diff(table.indptr) == 0)
@@ -200,12 +208,12 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
 
 
 def _from_matrices(
-    matrices: list[Any],
-    R: Any,
-    states: Any,
-    actions: Any,
-    quantities: Mapping[str, Any],
-    allowed: Any,
+    matrices: list[UserInput],
+    R: UserInput,
+    states: UserInput,
+    actions: UserInput,
+    quantities: Mapping[str, UserInput],
+    allowed: UserInput,
     axes: str | None,
 ) -> Parts:
     matrices = [item if sparse.issparse(item) else numeric(item, "P") for item in matrices]
@@ -217,7 +225,7 @@ def _from_matrices(
     state, next_state, probability = (np.concatenate(column) for column in zip(*entries))
     action = np.repeat(np.arange(len(matrices)), [len(rows) for rows, _, _ in entries])
 
-    def per_entry(values: Any, what: str) -> Array:
+    def per_entry(values: UserInput, what: str) -> Array:
         if _is_matrix_list(values) and [np.shape(item) for item in values] == shapes * len(matrices):
             tables = [sparse.csr_array(item) if sparse.issparse(item) else numeric(item, what) for item in values]
             return np.concatenate([table[rows, columns] for table, (rows, columns, _) in zip(tables, entries)])
@@ -235,20 +243,26 @@ def _from_matrices(
 
 
 def from_pairs(
-    P: Any, R: Any, pair_states: Any, pair_actions: Any, states: Any, actions: Any, quantities: Mapping[str, Any]
+    P: UserInput,
+    R: UserInput,
+    pair_states: UserInput,
+    pair_actions: UserInput,
+    states: UserInput,
+    actions: UserInput,
+    quantities: Mapping[str, UserInput],
 ) -> Parts:
     matrix = P if sparse.issparse(P) else numeric(P, "P")
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.shape[1] > MAX_STATES:
         raise ModelError(f"P has shape {matrix.shape}; give one row for each listed pair and one column for each state")
     n_pairs, n_states = matrix.shape
 
-    def column(values: Any, what: str) -> Array:
+    def column(values: UserInput, what: str) -> Array:
         array = widen(numeric(values, what)).ravel()
         if len(array) != n_pairs:
             raise ModelError(f"{what} has {len(array)} entries; give one for each of the {n_pairs} rows of P")
         return array
 
-    def indices(values: Any, what: str, end: int) -> Array:
+    def indices(values: UserInput, what: str, end: int) -> Array:
         array = column(values, what)
         if len(bad := np.flatnonzero(~((array >= 0) & (array < end) & (array == np.floor(array))))):
             raise ModelError(f"{what}[{bad[0]}] is {array[bad[0]]:g}; give whole numbers from 0 to {end - 1}")

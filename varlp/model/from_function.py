@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
+from varlp._util.types import UserInput
 from varlp.errors import LimitError, ModelError
 from varlp.model.parts import Label, Parts, assemble, plain
 
@@ -14,7 +14,10 @@ TERMINATED = "terminated"
 
 
 def from_function(
-    function: Callable[[Any], Mapping[Any, Iterable[Any]]], seeds: Iterable[Label], absorbing: bool, max_states: int
+    function: Callable[[UserInput], Mapping[UserInput, Iterable[UserInput]]],
+    seeds: Iterable[Label],
+    absorbing: bool,
+    max_states: int,
 ) -> Parts:
     states = list(dict.fromkeys(map(plain, seeds)))
     state_index = {state: index for index, state in enumerate(states)}
@@ -57,7 +60,7 @@ def from_function(
     return assemble(states, list(action_index), *columns, quantities, absorbing=absorbing)
 
 
-def from_gymnasium(env: Any) -> Parts:
+def from_gymnasium(env: UserInput) -> Parts:
     inner = getattr(env, "unwrapped", env)
     table = getattr(inner, "P", None)
     if not isinstance(table, Mapping):
@@ -68,7 +71,7 @@ def from_gymnasium(env: Any) -> Parts:
     if getattr(inner, "fickle_passenger", False):
         raise ModelError("a fickle passenger is not in Taxi's transition table; pass fickle_passenger=False")
 
-    def choices(state: Any) -> dict[Any, list[Any]]:
+    def choices(state: UserInput) -> dict[UserInput, list[UserInput]]:
         if state == TERMINATED:
             return {action: [(TERMINATED, 1.0, 0.0)] for action in next(iter(table.values()))}
         if state not in table:

@@ -7,11 +7,11 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from varlp._util.arrays import Array, changes
+from varlp._util.types import UserInput
 from varlp.errors import ModelError, listing, unknown, warn
 from varlp.model.parts import Label, Parts, assemble, check_numbers, natural_order, plain, widen
 from varlp.tables.cells import Table
@@ -35,7 +35,7 @@ LABEL_ROLES = ("state", "action", "next_state", "stage", "outcome")
 OPTIONAL_ROLES = ("cost", "stage", "outcome", "count")
 
 
-def _key(name: Any) -> str:
+def _key(name: UserInput) -> str:
     """A header without case, spacing or a unit in brackets."""
     return re.sub(r"\(.*\)|\[.*\]|[^\w']|_", "", str(name).casefold().replace("’", "'"))
 
@@ -54,7 +54,7 @@ class Layout:
         self._guessed = [role for role in roles if role not in given and not (role == "reward" and "cost" in given)]
         self.default_header: Sequence[str] = [role for role in roles if role not in OPTIONAL_ROLES]
 
-    def _matches(self, header: Sequence[Any]) -> dict[str, list[int]]:
+    def _matches(self, header: Sequence[UserInput]) -> dict[str, list[int]]:
         keys = [_key(name) for name in header]
         found = {
             role: [i for i, each in enumerate(header) if each == name]
@@ -77,7 +77,7 @@ class Layout:
     def columns_of(self, header: list[str]) -> dict[str, int]:
         return {role: indices[0] for role, indices in self._matches(header).items()}
 
-    def score(self, cells: Sequence[Any]) -> int:
+    def score(self, cells: Sequence[UserInput]) -> int:
         return len(self._matches(cells))
 
     def is_label(self, header: list[str], column: int) -> bool:
@@ -109,7 +109,7 @@ class Layout:
         return {role: indices[0] for role, indices in found.items()}, name
 
 
-def _warn_of_lookalikes(table: Table, labels: list[Any], codes: list[Array]) -> None:
+def _warn_of_lookalikes(table: Table, labels: list[UserInput], codes: list[Array]) -> None:
     seen: dict[str, str] = {}
     for index, label in enumerate(labels):
         if isinstance(label, str):
@@ -129,7 +129,7 @@ def _sorted_labels(table: Table, *columns: int) -> tuple[list[Label], list[Array
     if set(map(type, labels)) == {int}:
         if labels == sorted(labels):
             return labels, codes
-        keys: list[Any] = labels
+        keys: list[UserInput] = labels
     else:
         _warn_of_lookalikes(table, labels, codes)
         keys = [natural_order(plain(label)) for label in labels]
@@ -196,7 +196,7 @@ class _Rows:
         return parts
 
 
-def transitions(table: Table, layout: Layout, absorbing: bool, outcome: Any) -> tuple[list[Parts], bool]:
+def transitions(table: Table, layout: Layout, absorbing: bool, outcome: UserInput) -> tuple[list[Parts], bool]:
     """The parts of each stage, and whether the table has stages at all."""
     data = _Rows.read(table, layout)
     probability = table.numbers(data.roles["probability"])

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from varlp._util.arrays import Array, changes, offsets, segment_argmin
 from varlp._util.clock import tick
+from varlp._util.types import Matrix
 from varlp.model.mdp import MDP
 from varlp.model.transitions import TINY, SparseTransitions, to_sparse, with_small_indices
 
 BELLMAN_FORD_WORK = 200_000_000  # edge visits after which a negative cycle is assumed
 
 
-def steps_from(adjacency: Any, sources: Array) -> Array:
+def steps_from(adjacency: Matrix, sources: Array) -> Array:
     """The fewest moves from a source (a mask) to each state; inf where there is no way."""
     if sources.all() or not sources.any():
         return np.where(sources, 0.0, np.inf)
@@ -25,7 +24,7 @@ def steps_from(adjacency: Any, sources: Array) -> Array:
     )
 
 
-def strong_components(adjacency: Any) -> tuple[int, Array]:
+def strong_components(adjacency: Matrix) -> tuple[int, Array]:
     return csgraph.connected_components(with_small_indices(to_sparse(adjacency)), connection="strong")
 
 
@@ -36,7 +35,7 @@ def _renumbered(label: Array, kept: Array) -> Array:
     return result
 
 
-def closed_classes(chain: Any) -> Array:
+def closed_classes(chain: Matrix) -> Array:
     """The closed class of each state of a Markov chain; -1 for a transient state."""
     if not sparse.issparse(chain) and chain.min() > 0:
         return np.zeros(len(chain), int)
@@ -89,7 +88,7 @@ def all_end_components(mdp: MDP) -> tuple[Array, Array]:
     return vars(mdp)["_end_components"]
 
 
-def _drop_ways_into_dead_ends(mdp: MDP, matrix: Any, active: Array) -> None:
+def _drop_ways_into_dead_ends(mdp: MDP, matrix: Matrix, active: Array) -> None:
     """A pair that can enter a state which cannot be left is in no end component.
 
     Following that cascade here keeps long chains linear; rounds of strong components would peel one state each.
@@ -112,7 +111,7 @@ class Router:
 
     def __init__(self, mdp: MDP, allowed: Array) -> None:
         self._mdp, self._allowed = mdp, allowed
-        self._backward: Any = None
+        self._backward: Matrix = None
 
     def steps_to(self, targets: Array) -> Array:
         if self._backward is None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
+from varlp._util.types import UserInput
 from varlp.errors import ModelError
 
 
-def to_json(labels: Iterable[Any]) -> list[Any]:
+def to_json(labels: Iterable[UserInput]) -> list[UserInput]:
     result = []
     for label in labels:
         if not (
@@ -20,5 +20,5 @@ def to_json(labels: Iterable[Any]) -> list[Any]:
     return result
 
 
-def from_json(labels: Iterable[Any]) -> tuple[Any, ...]:
+def from_json(labels: Iterable[UserInput]) -> tuple[UserInput, ...]:
     return tuple(from_json(label) if isinstance(label, list) else label for label in labels)

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from varlp._util.arrays import Array, changes
 from varlp._util.limits import check_memory
+from varlp._util.types import UserInput
 from varlp.tolerances import ON_GRID, REWARD_ABSOLUTE, REWARD_RELATIVE
 
 LARGEST_GRID_COUNT = 1e11  # beyond this many steps, noise hides whether a reward is on the grid
 
 
-def noise(values: Any, levels: Array) -> Any:
+def noise(values: UserInput, levels: Array) -> UserInput:
     """How far each value may be from one of the ascending `levels` and still be that level."""
     largest = max(abs(levels[0]), abs(levels[-1]))
     return np.maximum(REWARD_RELATIVE * np.minimum(np.abs(values), largest), REWARD_ABSOLUTE * min(1.0, largest))

@@ -11,13 +11,13 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from varlp._util.arrays import Array, members, offsets, owners
 from varlp._util.display import data_frame, html_table
+from varlp._util.types import Frame, UserInput
 from varlp.errors import ModelError, unknown
 from varlp.model import from_arrays, levels
 from varlp.model.constructors import Constructors
@@ -105,7 +105,7 @@ class MDP(Constructors):
             merged[target, reward] = merged.get((target, reward), 0.0) + probability
         return [(target, probability, reward) for (target, reward), probability in merged.items()]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         """The table of transitions, as `from_table` reads it."""
         if self.stages:
             import pandas
@@ -141,13 +141,13 @@ class MDP(Constructors):
     def _state_indices(self) -> dict[Label, int]:
         return {state: index for index, state in enumerate(self.states)}
 
-    def state_index(self, state: Any, role: str = "state") -> int:
+    def state_index(self, state: UserInput, role: str = "state") -> int:
         try:
             return self._state_indices[plain(state)]
         except (KeyError, TypeError):
             raise unknown(role, state, self.states) from None
 
-    def has_state(self, state: Any) -> bool:
+    def has_state(self, state: UserInput) -> bool:
         try:
             return plain(state) in self._state_indices
         except TypeError:
@@ -174,7 +174,7 @@ class MDP(Constructors):
             )
         return pairs
 
-    def state_vector(self, values: Any, what: str) -> Array:
+    def state_vector(self, values: UserInput, what: str) -> Array:
         """A number for each state, from a dict (0 where missing), a function of the state, or a sequence."""
         if hasattr(values, "items"):
             vector = np.zeros(self.n_states)
@@ -190,7 +190,7 @@ class MDP(Constructors):
         check_numbers(vector, "value", lambda index: f"{what}, state {self.states[index]!r}")
         return vector
 
-    def start_vector(self, start: Any) -> Array:
+    def start_vector(self, start: UserInput) -> Array:
         """The distribution of the first state, from a state or a distribution over states."""
         if not hasattr(start, "items") and (not isinstance(start, list | np.ndarray) or self.has_state(start)):
             start = {self.states[self.state_indices([start], "start state")[0]]: 1.0}
@@ -211,7 +211,7 @@ class MDP(Constructors):
         return isinstance(self.transitions, DenseTransitions) and self.transitions.reward.ndim == 2
 
     @cached_property
-    def reward_law(self) -> Any:
+    def reward_law(self) -> UserInput:
         """A sparse pair-by-level matrix of reward probabilities."""
         values, level = self.reward_levels
         shape = (self.n_pairs, len(values))
@@ -266,7 +266,7 @@ class MDP(Constructors):
             raise unknown("quantity", name, (self.reward_name, *self.quantities))
         return matches[0] if matches[0] in self.quantities else None
 
-    def is_reward(self, quantity: Any) -> bool:
+    def is_reward(self, quantity: UserInput) -> bool:
         return quantity is None or (isinstance(quantity, str) and self.quantity_name(quantity) is None)
 
     def outcome_values(self, quantity: str | None) -> Array:
@@ -293,7 +293,7 @@ class MDP(Constructors):
             stays &= self.expected_by_level(np.abs(self.reward_levels[0])) == 0
         return np.logical_and.reduceat(stays, self.first_pair[:-1])
 
-    def state_mask(self, given: Any, what: str) -> Array:
+    def state_mask(self, given: UserInput, what: str) -> Array:
         """The states meant by a state, a collection of them, a predicate, or the name of a set in `state_sets`."""
         if callable(given):
             return np.array([bool(given(state)) for state in self.states])
@@ -307,13 +307,13 @@ class MDP(Constructors):
         mask[self.state_indices([given] if one else given, f"state in {what}:")] = True
         return mask
 
-    def state_indices(self, states: Iterable[Any], role: str) -> Array:
+    def state_indices(self, states: Iterable[UserInput], role: str) -> Array:
         states = list(states)
         if all(type(state) is int and 0 <= state < self.n_states and self.states[state] == state for state in states):
             return np.array(states, np.int64)  # numbered states need no dictionary
         return np.array([self.state_index(state, role) for state in states], np.int64)
 
-    def pair_values(self, quantity: Any = None) -> Array:
+    def pair_values(self, quantity: UserInput = None) -> Array:
         """A quantity's expected value for each pair. See `Mean` for the forms it takes."""
         if self.is_reward(quantity):
             return self._mean_reward
@@ -334,7 +334,7 @@ class MDP(Constructors):
         values = [function(*pairs[k], self.states[to]) for k, to in zip(owners(table.first), table.next_state)]
         return expected(from_arrays.numeric(values, "the quantity").astype(float), table)
 
-    def _indexed(self, quantity: Any) -> Array:
+    def _indexed(self, quantity: UserInput) -> Array:
         array = from_arrays.numeric(quantity, "the quantity").astype(float)
         shape = (self.n_states, self.n_actions)
         if array.shape == (self.n_pairs,):
@@ -372,11 +372,11 @@ class MDP(Constructors):
         return html_table(rows, ("state", "action", "next_state", "probability", self.reward_name), repr(self))
 
 
-def labels_at(labels: Sequence[Label], indices: Array) -> list[Any]:
+def labels_at(labels: Sequence[Label], indices: Array) -> list[UserInput]:
     return [labels[index] for index in indices.tolist()]
 
 
-def required_arguments(function: Callable[..., Any]) -> int:
+def required_arguments(function: Callable[..., UserInput]) -> int:
     """How many positional arguments a user's function needs; 0 when that cannot be told."""
     try:
         parameters = inspect.signature(function).parameters.values()

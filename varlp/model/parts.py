@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from varlp._util.arrays import Array, changes, offsets, sorted_with_order
+from varlp._util.types import UserInput
 from varlp.errors import ModelError, listing, warn
 from varlp.model.transitions import Outcomes, SparseTransitions, Transitions
 from varlp.tolerances import ABSOLUTE, LAST_BITS, ROW_SUM_MOST, ROW_SUM_NOISE, ROW_SUM_TYPED
@@ -35,7 +35,7 @@ class Parts:
     transitions: Transitions
     quantities: dict[str, Array] = field(default_factory=dict)
     reward_name: str = "reward"
-    start: Any = None
+    start: UserInput = None
     by_outcome: dict[str, Array] = field(default_factory=dict)
     means_only: frozenset[str] = frozenset()
     state_sets: dict[str, frozenset[Label]] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class Parts:
     estimated: bool = False
 
 
-def plain(label: Any) -> Any:
+def plain(label: UserInput) -> UserInput:
     """A label with NumPy scalars replaced by Python's, and lists by tuples."""
     if isinstance(label, np.generic):
         return label.item()
@@ -52,7 +52,7 @@ def plain(label: Any) -> Any:
     return label
 
 
-def checked_labels(labels: Iterable[Any], kind: str) -> tuple[Label, ...]:
+def checked_labels(labels: Iterable[UserInput], kind: str) -> tuple[Label, ...]:
     result = tuple(labels)
     result = result if set(map(type, result)) <= {int, str} else tuple(map(plain, result))
     try:
@@ -65,7 +65,7 @@ def checked_labels(labels: Iterable[Any], kind: str) -> tuple[Label, ...]:
     raise ModelError(f"the {kind} label {twice!r} appears twice; give each {kind} its own")
 
 
-def natural_order(label: Label) -> tuple[Any, ...]:
+def natural_order(label: Label) -> tuple[UserInput, ...]:
     """A sort key under which 's2' comes before 's10'."""
     if isinstance(label, int | float):
         return (0, label)
@@ -75,7 +75,7 @@ def natural_order(label: Label) -> tuple[Any, ...]:
     return (1, [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], str(label))
 
 
-def widen(values: Any) -> Array:
+def widen(values: UserInput) -> Array:
     """Floats, with single precision read as the decimals it was typed as."""
     values = np.asarray(values)
     if values.dtype in (np.float16, np.float32):

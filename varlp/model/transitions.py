@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from varlp._util.arrays import Array, changes, members, offsets
 from varlp._util.limits import check_memory
-
+from varlp._util.types import Matrix
 
 TINY = 24  # states, up to which making a sparse matrix takes longer than using a dense one
 
@@ -40,7 +39,7 @@ class SparseTransitions:
         self.matrix.sum_duplicates()
 
     @cached_property
-    def _shared(self) -> tuple[Any, Array]:
+    def _shared(self) -> tuple[Matrix, Array]:
         return distinct_rows(self.matrix)
 
     def expect(self, values: Array, needed: Array | None = None) -> Array:
@@ -60,7 +59,7 @@ class SparseTransitions:
         terms = self.matrix.data * (values[self.matrix.indices] - np.repeat(values[self._pair_state], np.diff(first)))
         return np.add.reduceat(terms, first[:-1]), np.add.reduceat(np.abs(terms), first[:-1])
 
-    def rows(self, pairs: Array) -> Any:
+    def rows(self, pairs: Array) -> Matrix:
         return self._dense[pairs] if self._n_states <= TINY else self.matrix[pairs]
 
     @cached_property
@@ -77,15 +76,15 @@ class SparseTransitions:
         rows, row_of = self._shared
         return np.minimum.reduceat(values[rows.indices], rows.indptr[:-1]).take(row_of)
 
-    def adjacency(self, active: Array) -> Any:
+    def adjacency(self, active: Array) -> Matrix:
         """A state-by-state matrix, positive where an active pair can make the move."""
         return self._all_moves if active.all() else self._moves(active)
 
     @cached_property
-    def _all_moves(self) -> Any:
+    def _all_moves(self) -> Matrix:
         return self._moves(np.ones(len(self._pair_state), bool))
 
-    def _moves(self, active: Array) -> Any:
+    def _moves(self, active: Array) -> Matrix:
         pairs = np.flatnonzero(active)
         first = offsets(np.bincount(self._pair_state[pairs], minlength=self._n_states))
         choosing = sparse.csr_array((np.ones(len(pairs)), pairs, first), shape=(self._n_states, len(active)))
@@ -147,7 +146,7 @@ class DenseTransitions:
             change[block], size[block] = terms.sum(axis=1), np.abs(terms).sum(axis=1)
         return change * self._scale, size
 
-    def rows(self, pairs: Array) -> Any:
+    def rows(self, pairs: Array) -> Matrix:
         rows = self.array[self._state[pairs], self._action[pairs]].astype(float, copy=False)
         rows *= self._scale[pairs, None]
         return rows
@@ -158,7 +157,7 @@ class DenseTransitions:
             result[block] = np.where(rows > 0, values, values.max()).min(axis=1)
         return result
 
-    def adjacency(self, active: Array) -> Any:
+    def adjacency(self, active: Array) -> Matrix:
         pairs = np.flatnonzero(active)
         leaders = pairs[changes(self._state[pairs])]
         linked = np.zeros((self._n_states, self._n_states), bool)
@@ -183,7 +182,7 @@ class DenseTransitions:
 Transitions = SparseTransitions | DenseTransitions
 
 
-def distinct_rows(matrix: Any) -> tuple[Any, Array]:
+def distinct_rows(matrix: Matrix) -> tuple[Matrix, Array]:
     """A CSR matrix's distinct rows, and which of them each row is. Post-decision states make most rows repeat."""
     fingerprint = matrix @ (np.arange(1, matrix.shape[1] + 1) ** 1.5 * np.pi % 1)
     ordered = np.sort(fingerprint)
@@ -196,7 +195,7 @@ def distinct_rows(matrix: Any) -> tuple[Any, Array]:
     return matrix, np.arange(matrix.shape[0])
 
 
-def to_sparse(matrix: Any) -> Any:
+def to_sparse(matrix: Matrix) -> Matrix:
     """A float CSR array, built faster from a dense one than SciPy does."""
     if sparse.issparse(matrix):
         return sparse.csr_array(matrix)
@@ -207,7 +206,7 @@ def to_sparse(matrix: Any) -> Any:
     return sparse.csr_array((matrix[present].astype(float, copy=False), columns, first), shape=matrix.shape)
 
 
-def with_small_indices(matrix: Any) -> Any:
+def with_small_indices(matrix: Matrix) -> Matrix:
     """32-bit indices where they fit: quicker, and what scipy.sparse.csgraph takes."""
     if max(matrix.nnz, *matrix.shape) >= 2**31 or matrix.indices.dtype == np.int32:
         return matrix

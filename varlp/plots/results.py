@@ -24,6 +24,7 @@ from varlp.search.staircase import staircase as optimal_probabilities
 
 VISIBLE = 1e-4  # tails thinner than this are left outside the view
 LABEL_WIDTH = 0.12  # of the view
+LEAST_COST = 1e-9  # so that a run of 0 iterations has a ratio
 LINE_STYLES = ("-", "--", "-.", ":")
 
 
@@ -324,7 +325,7 @@ def performance_profile(table: Frame, metric: str = "seconds", ax: Axes = None) 
     ax = axes(ax, f"{metric}, as a multiple of the best on the same instance", "share of instances solved")
     solver = table["backend"] + ("" if table["search"].nunique() == 1 else ", " + table["search"])
     good = (table["status"] == "solved") & table["agrees"].astype("boolean").fillna(True)
-    costs = table.assign(solver=solver, cost=table[metric].astype(float).clip(lower=1e-9).where(good, np.inf))
+    costs = table.assign(solver=solver, cost=table[metric].astype(float).clip(lower=LEAST_COST).where(good, np.inf))
     costs = costs.pivot_table(index="instance", columns="solver", values="cost", aggfunc="min", sort=False)
     ratios = costs.div(costs.min(axis=1), axis=0)
     end = 1.5 * max(2.0, ratios.to_numpy()[np.isfinite(ratios.to_numpy())].max(initial=1.0))

@@ -11,6 +11,7 @@ from varlp.api.workspace import Workspace
 from varlp.backends import Method
 from varlp.errors import ModelError, NoFiniteOptimum
 from varlp.measures import Mean, Measure
+from varlp.measures.base import OfDistribution
 from varlp.model import MDP
 from varlp.problem import Problem
 from varlp.results.in_words import Wording, figure
@@ -34,17 +35,15 @@ class Rivals:
         policies |= {
             f"{name} (yours)" if name in policies else str(name): each for name, each in (against or {}).items()
         }
-        wanted = [problem.objective, Mean(self.quantity), *usual_measures(mdp, problem, sense).values()]
-        wanted += [each.measure for each in problem.constraints.values()]
+        usual = usual_measures(mdp, problem, sense).values()
+        wanted = [
+            problem.objective,
+            Mean(self.quantity),
+            *(each.on(self.quantity) if isinstance(each, OfDistribution) else each for each in usual),
+        ]
         self.measures: dict[str, Measure] = {}
-        for measure in wanted:
-            if (
-                all(not term.follows_total or term.of == self.quantity for _, term in measure.terms())
-                or measure in wanted[-len(problem.constraints) or len(wanted) :]
-            ):
-                self.measures.setdefault(
-                    measure.in_words(self.wording.subject), measure.pinned(mdp, problem.scope.horizon)
-                )
+        for measure in (*wanted, *(each.measure for each in problem.constraints.values())):
+            self.measures.setdefault(measure.in_words(self.wording.subject), measure.pinned(mdp, problem.scope.horizon))
         self.followed = {
             name: follow(mdp, problem.scope, each, self.measures.values(), None, None, sense)
             for name, each in policies.items()

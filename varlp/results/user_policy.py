@@ -79,7 +79,7 @@ def _choices(mdp: MDP, state: Array, answers: Sequence[UserInput]) -> tuple[Arra
 
 
 def as_policy(mdp: MDP, given: UserInput, discount: float = 1.0, endless: bool = False) -> Policy:
-    """UserInput accepted form of policy, with the model's order of states and actions. The rest is for a look-up
+    """Any accepted form of policy, with the model's order of states and actions. The rest is for a look-up
     table."""
     if isinstance(given, str | os.PathLike) or hasattr(given, "columns"):
         return read_policy(mdp, given, discount, endless)

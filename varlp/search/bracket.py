@@ -120,6 +120,13 @@ class Refinement:
                 found = self._on(grid)
             except Undecided:
                 found = None
+            if found is not None and self._is_stuck(found):
+                if not family.trims_coarsely and method.resolution is None:
+                    break
+                if family.trims_coarsely:
+                    family.trims_coarsely = False
+                    family.forget(grid)
+                    continue
             if found is not None and (self._previous is None or found.gap <= self._previous.gap or method.resolution):
                 self._previous = found
             work = passes[0] * family.setting(grid, self._direction).pass_work
@@ -137,6 +144,17 @@ class Refinement:
                 "proven infeasible, so a bound is very close to its limit; loosen it, or use a finer resolution"
             )
         return self._previous
+
+    def _is_stuck(self, found: Bracket) -> bool:
+        """Whether a much finer step left the bracket as wide, and wider than the rounding explains."""
+        before, rounding = self._previous, found.inner.setting.rounding
+        if before is None or not self._problem.objective.is_quantile:
+            return False
+        steps = [float(each.evidence.policy_grid.step or 0) for each in (found, before)]
+        width = abs(found.limit - found.value)
+        return 4 * steps[0] <= steps[1] and width > max(
+            0.7 * abs(before.limit - before.value), 4 * (rounding[1] - rounding[0])
+        )
 
     def _inner(self, grid: Grid, optimistic: bool) -> Inner:
         family, problem, method = self._family, self._problem, self._method

@@ -45,7 +45,7 @@ def rough_policy(inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Fo
 def _under_constraints(
     inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Focus, expected: float | None
 ) -> Optimum:
-    """Solve at a target, then move it to where that solve's multipliers, or the probabilities so far, put the optimum."""
+    """Solve at a target, then move it to where the multipliers, or the probabilities so far, put the optimum."""
     setting, found, targets = inner.setting, list[tuple[int, int, Answer]](), TargetChooser(ranks)
     close, low, high = CLOSE_ENOUGH * (setting.rounding[1] - setting.rounding[0]), 0, ranks.size
     if expected is None:

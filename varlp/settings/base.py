@@ -194,6 +194,7 @@ class TotalFamily(Family):
     """What `settings.grids` needs to know to choose a step."""
 
     start: Array
+    trims_coarsely = True  # on rounded rewards; that loses a probability which ties with α
 
     @abstractmethod
     def lattice_step(self, quantity: str | None = None, terminal: Array | None = None) -> Fraction | None:

@@ -15,6 +15,8 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
+
 from varlp._util.limits import MAX_HORIZON
 from varlp.errors import LimitError, ModelError
 from varlp.results.certificate import Grid
@@ -28,6 +30,7 @@ DEFAULT_GAP = 0.002
 FINER_WHILE_CHEAP = 20
 MOST_REFINEMENT = 40  # a prediction is trusted only this far
 SAFETY = 0.9  # aim this far inside the gap, since a near miss costs a whole solve
+FINEST_STEP = 1e-3  # times the gap and the smallest reward
 FIRST_CELLS = (100, 1000)
 
 
@@ -63,7 +66,8 @@ class GridChooser:
         self._asked = None if resolution is None else Fraction(repr(float(resolution)))
         self.gap, self._default = DEFAULT_GAP if gap is None else gap, gap is None and resolution is None
         self._budget = BUDGET * (1 if self._default else ASKED_BUDGETS)
-        self._lattice = family.lattice_step()
+        self._lattice, sizes = family.lattice_step(), np.abs(family.mdp.reward_levels[0])
+        self._finest = FINEST_STEP * min(self.gap or 1.0, 1.0) * sizes[sizes > 0].min(initial=family.reward_range())
 
     def _grid(self, step: Fraction) -> Grid:
         if self._lattice is not None and self._lattice % step == 0:
@@ -126,6 +130,8 @@ class GridChooser:
         if final and self._asked is not None:
             return self._towards_named(final, done)
         if done.gap <= self.gap and not self._default:
+            return None
+        if step <= self._finest and not final:  # an optimum of 0 with no spread has a gap that never closes
             return None
         factor = self._factor(done)
         if final and (work := self._work_on(final, done)) <= max(

@@ -52,7 +52,11 @@ class RunningTotal(Setting):
 
     def _may_spend(self, cost: Cost) -> float:
         """On rounded rewards, as little as trimming costs is too little to matter to the bracket."""
-        return cost.negligible(self.family.thin, float(self.grid.step or 0), True) if self.grid.rounds else 0.0
+        return (
+            cost.negligible(self.family.thin, float(self.grid.step or 0), True)
+            if self.grid.rounds and self.family.trims_coarsely
+            else 0.0
+        )
 
     def sweep(self, cost: Cost, never: Cost | None, span: int) -> Array | None:
         if self.grid.step is None or self.is_relaxation:

@@ -11,7 +11,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from varlp import examples
 from varlp._util.atomic import PathLike
 from varlp._util.options import split_options
 from varlp._util.progress import Meter, Progress
+from varlp._util.types import UserInput
 from varlp.api.options import RESAMPLING, taking_options
 from varlp.backends import Method
 from varlp.errors import ModelError, SolverError, require, unknown
@@ -34,7 +34,7 @@ __all__ = ["compare"]
 
 @taking_options("backend", "search", "hook", *RESAMPLING)
 def compare(
-    models: Any,
+    models: UserInput,
     objective: Measure,
     sense: str = "max",
     *,
@@ -47,8 +47,8 @@ def compare(
     scheduler: str | None = None,
     workers: int = 1,
     progress: Progress = None,
-    **options: Any,
-) -> Any:
+    **options: UserInput,
+) -> UserInput:
     """Solve each model with each backend, search and seed, every run in a process of its own.
 
     Parameters
@@ -102,7 +102,7 @@ def compare(
         (backend, search, _method(backend, search, options))
         for backend, search in itertools.product(_listed(backends), _listed(searches))
     ]
-    jobs: dict[str, tuple[dict[str, Any], runner.Job]] = {}
+    jobs: dict[str, tuple[dict[str, UserInput], runner.Job]] = {}
     for name, seed, model in _instances(models, range(seeds) if isinstance(seeds, int) else list(seeds)):
         instance = _digest(
             [
@@ -146,11 +146,11 @@ def compare(
     return ledger.frame(jobs)
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(given: UserInput) -> list[UserInput]:
     return [given] if isinstance(given, str | os.PathLike | MDP) or callable(given) else list(given)
 
 
-def _method(backend: str, search: str, options: dict[str, Any]) -> dict[str, Any]:
+def _method(backend: str, search: str, options: dict[str, UserInput]) -> dict[str, UserInput]:
     name, solver_options = split_options(backend)
     Method(name, search)
     return options | {
@@ -160,7 +160,7 @@ def _method(backend: str, search: str, options: dict[str, Any]) -> dict[str, Any
     }
 
 
-def _instances(models: Any, seeds: Iterable[int]) -> Iterator[tuple[str, int, MDP | str]]:
+def _instances(models: UserInput, seeds: Iterable[int]) -> Iterator[tuple[str, int, MDP | str]]:
     if not isinstance(models, Mapping):
         listed = enumerate(_listed(models), 1)
         models = {
@@ -180,10 +180,10 @@ def _instances(models: Any, seeds: Iterable[int]) -> Iterator[tuple[str, int, MD
             yield str(name), int(seed), instance
 
 
-def _digest(content: Any) -> str:
+def _digest(content: UserInput) -> str:
     """A short name for plain data, the same in every process."""
 
-    def plain(item: Any) -> Any:
+    def plain(item: UserInput) -> UserInput:
         if isinstance(item, np.ndarray):
             return [item.shape, hashlib.sha256(np.ascontiguousarray(item).data).hexdigest()]
         if isinstance(item, Mapping):

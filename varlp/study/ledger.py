@@ -6,16 +6,16 @@ import csv
 import io
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from varlp._util.atomic import PathLike
 from varlp._util.display import data_frame
+from varlp._util.types import Frame, Json
 from varlp.api.cross_checking import overlap
 from varlp.errors import ModelError
 from varlp.io.spreadsheet import write_tables
 from varlp.tables.text import read_text
 
-COLUMNS: dict[str, Any] = {
+COLUMNS: dict[str, Json] = {
     "model": str,
     "seed": int,
     "backend": str,
@@ -45,7 +45,7 @@ class Ledger:
 
     def __init__(self, path: PathLike | None) -> None:
         self._path = None if path is None else Path(path)
-        self.rows: dict[str, dict[str, Any]] = {}
+        self.rows: dict[str, dict[str, Json]] = {}
         if self._path is not None and self._path.suffix.lower() != ".csv":
             raise ModelError(f"a study is saved as CSV; end the name {path} in .csv")
         if self._path is not None and self._path.exists():
@@ -53,7 +53,7 @@ class Ledger:
         self._save()  # an unwritable path fails now, not after the first run
 
     def _read(self, path: Path) -> None:
-        def parsed(kind: Any, text: str) -> Any:
+        def parsed(kind: Json, text: str) -> Json:
             return None if not text else text.lower() == "true" if kind is bool else kind(text)
 
         try:
@@ -68,7 +68,7 @@ class Ledger:
                 f"{path} exists and is not a study as varlp saved it; choose another output, or delete it"
             ) from None
 
-    def add(self, row: dict[str, Any]) -> None:
+    def add(self, row: dict[str, Json]) -> None:
         self.rows[row["run"]] = dict.fromkeys(COLUMNS) | row
         peers = [
             each
@@ -83,12 +83,12 @@ class Ledger:
         if self._path is not None:
             write_tables({"study": self.frame(self.rows)}, self._path)
 
-    def frame(self, runs: Iterable[str]) -> Any:
+    def frame(self, runs: Iterable[str]) -> Frame:
         frame = data_frame([self.rows[run] for run in runs], columns=list(COLUMNS))
         return frame.astype({name: _NULLABLE[kind] for name, kind in COLUMNS.items()})
 
 
-def _same(one: dict[str, Any], other: dict[str, Any]) -> bool:
+def _same(one: dict[str, Json], other: dict[str, Json]) -> bool:
     if "infeasible" in (one["status"], other["status"]):
         return one["status"] == other["status"]
     return overlap((one["low"], one["high"]), (other["low"], other["high"]))

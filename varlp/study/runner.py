@@ -13,8 +13,8 @@ import tempfile
 import threading
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from varlp._util.types import Json
 from varlp.measures import Measure
 from varlp.model import MDP
 
@@ -29,7 +29,7 @@ class Job:
     seed: int
     objective: Measure
     sense: str
-    options: dict[str, Any]
+    options: dict[str, Json]
     time_limit: float
 
 
@@ -43,10 +43,10 @@ def kill_all() -> None:
         _kill(child)
 
 
-def run(job: Job) -> dict[str, Any]:
+def run(job: Job) -> dict[str, Json]:
     """The run's row. A crash or a time-out is a row too."""
     command = [sys.executable, "-c", _BOOT, str(Path(__file__).parents[2])]
-    row: dict[str, Any] = {}
+    row: dict[str, Json] = {}
     expired = threading.Event()
     with tempfile.TemporaryFile() as log:
         child = subprocess.Popen(

@@ -18,8 +18,8 @@ import time
 import warnings
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
+from varlp._util.types import Json
 from varlp.api.optimisation import solve
 from varlp.backends import Method
 from varlp.errors import InfeasibleError, LimitError, VarlpError
@@ -61,7 +61,7 @@ def main() -> None:
     job = pickle.load(sys.stdin.buffer)  # from the parent process, never from a file
     warnings.simplefilter("ignore")
     library = job.options["backend"].partition(":")[0]
-    row: dict[str, Any] = {"versions": _versions(library)}
+    row: dict[str, Json] = {"versions": _versions(library)}
     # Importing is not solving. And on Windows, loading a native library hangs while another thread reads stdin.
     for module in (
         Method(job.options["backend"]).backend.module,

@@ -6,8 +6,9 @@ import contextlib
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from varlp._util.types import Frame, UserInput
 from varlp.errors import ModelError, unknown
 from varlp.tables.cells import Coded, Table
 from varlp.tables.compression import is_compressed
@@ -21,7 +22,7 @@ QUICK_FROM = 1_000_000  # bytes from which pandas' parser repays its import
 
 
 def load_table(
-    source: Any,
+    source: UserInput,
     layout: Layout,
     build: Callable[[Table], T],
     sheet: str | None = None,
@@ -55,7 +56,7 @@ def load_table(
     return build(table)
 
 
-def _in_memory(source: Any, layout: Layout) -> Table:
+def _in_memory(source: UserInput, layout: Layout) -> Table:
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         return _from_frame(source, layout)
     if isinstance(source, Mapping):
@@ -74,14 +75,14 @@ def _in_memory(source: Any, layout: Layout) -> Table:
     return tabulate(layout.default_header, numbered, "row")
 
 
-def _from_frame(frame: Any, layout: Layout) -> Table:
+def _from_frame(frame: Frame, layout: Layout) -> Table:
     if any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     frame = frame.dropna(how="all")
     if frame.empty:
         raise ModelError("the DataFrame is empty; give one row for each outcome")
     header = header_names(list(frame.columns))
-    columns: list[Any] = []
+    columns: list[UserInput] = []
     for index in range(len(header)):
         series = frame.iloc[:, index]
         if series.hasnans:

@@ -8,11 +8,11 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from varlp._util.arrays import Array, distinct_keys
+from varlp._util.types import UserInput
 from varlp.errors import ModelError
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -25,7 +25,7 @@ _CURRENCY = "$€£¥ \u00a0"
 _OTHER_MARK = {".": ",", ",": "."}
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: UserInput) -> bool:
     return (
         cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and math.isnan(cell))
     )
@@ -35,17 +35,17 @@ def is_blank(cell: Any) -> bool:
 class Coded:
     """A column as its distinct cells, and the index of each row's."""
 
-    distinct: list[Any]
+    distinct: list[UserInput]
     codes: Array
 
 
-def coded(column: Any) -> Coded:
+def coded(column: UserInput) -> Coded:
     if isinstance(column, Coded):
         return column
     if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
         distinct, codes = np.unique(column, return_inverse=True)
         return Coded(distinct.tolist(), codes)
-    index: dict[Any, int] = {}
+    index: dict[UserInput, int] = {}
     try:
         codes = np.array([index.setdefault(cell, len(index)) for cell in column], np.int64)
     except TypeError:
@@ -58,7 +58,7 @@ class Table:
     """`lines` numbers the rows as the user sees them. `decimal` is the decimal mark, if the user named it."""
 
     header: list[str]
-    columns: list[Any]
+    columns: list[UserInput]
     lines: Sequence[int]
     unit: str = "line"
     decimal: str | None = None
@@ -71,7 +71,7 @@ class Table:
         row = int(np.argmax(cells.codes == distinct))
         return ModelError(f"{self.place(row)}, column {self.header[column]!r}: {problem}")
 
-    def labels(self, *columns: int) -> tuple[list[Any], list[Array]]:
+    def labels(self, *columns: int) -> tuple[list[UserInput], list[Array]]:
         """The labels that some columns share, and each column as indices of them."""
         chosen = [self.columns[column] for column in columns]
         if all(isinstance(each, np.ndarray) and each.dtype.kind == "i" for each in chosen):
@@ -125,7 +125,7 @@ class Table:
         return marks.pop() if len(marks) == 1 else None
 
 
-def as_labels(cells: list[Any]) -> list[Any]:
+def as_labels(cells: list[UserInput]) -> list[UserInput]:
     """Integers if every cell is a plainly written one; otherwise text stays text."""
     cells = [
         _ESCAPED.sub("", unicodedata.normalize("NFC", cell.strip())) if isinstance(cell, str) else cell
@@ -139,7 +139,7 @@ def as_labels(cells: list[Any]) -> list[Any]:
     return cells
 
 
-def _is_number(cell: Any, mark: str) -> bool:
+def _is_number(cell: UserInput, mark: str) -> bool:
     try:
         parse_number(cell, mark)
     except ValueError:
@@ -147,7 +147,7 @@ def _is_number(cell: Any, mark: str) -> bool:
     return True
 
 
-def parse_number(cell: Any, mark: str | None) -> float:
+def parse_number(cell: UserInput, mark: str | None) -> float:
     """A decimal, fraction or percentage. With no known decimal mark, text that reads two ways is refused."""
     if is_blank(cell):
         raise ValueError("the cell is empty; give a number")

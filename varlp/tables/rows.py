@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
+from varlp._util.types import UserInput
 from varlp.errors import ModelError
 from varlp.tables.cells import Table, is_blank
 
 HEADER_SEARCH = 50  # rows of title and notes that may stand above the header
 
-NumberedRow = tuple[int, Sequence[Any]]
+NumberedRow = tuple[int, Sequence[UserInput]]
 
 
 class Layout(Protocol):
@@ -18,7 +19,7 @@ class Layout(Protocol):
 
     default_header: Sequence[str]
 
-    def score(self, cells: Sequence[Any]) -> int:
+    def score(self, cells: Sequence[UserInput]) -> int:
         """How many expected columns a row names."""
 
     def is_label(self, header: list[str], column: int) -> bool: ...
@@ -34,11 +35,11 @@ def find_header(rows: Sequence[NumberedRow], layout: Layout) -> tuple[int, int]:
     return (score if filled else -1), -position
 
 
-def header_names(cells: Sequence[Any]) -> list[str]:
+def header_names(cells: Sequence[UserInput]) -> list[str]:
     return ["" if is_blank(cell) else str(cell).strip() for cell in cells]
 
 
-def tabulate(header: Sequence[Any], rows: Iterable[NumberedRow], unit: str) -> Table:
+def tabulate(header: Sequence[UserInput], rows: Iterable[NumberedRow], unit: str) -> Table:
     names = header_names(header)
     width, named = len(names), sum(map(bool, names))
     lines, kept = [], []

@@ -43,7 +43,9 @@ class Window:
 
     def slope(self, cost: Cost, level: int) -> float:
         """Of the cost of X, for each level, outside the window."""
-        x = float(self.totals(np.array(level)))
+        x = float(
+            self.totals(np.array(level + (0.5 if level > self.top else -0.5)))
+        )  # a threshold may lie on the level
         bending = [
             term for term in cost.terms if not term.is_indicator and (x < term.threshold) == (term.kind == "shortfall")
         ]

@@ -159,7 +159,9 @@ class AugmentedSetting(RunningTotal):
                 least, lambda _: values, lambda _: self.timeline.switching_policy(switches), 0.0, spend or 0.0
             )
         assert isinstance(axis, Lattice)
-        error = cost.negligible(self.family.thin_on(self.grid), float(axis.step), self.grid.rounds)
+        error = cost.negligible(
+            self.family.thin_on(self.grid), float(axis.step), self.grid.rounds and self.family.trims_coarsely
+        )
         split = not self.grid.rounds or (cost + (never or Cost())).favours(self.direction)
         run = WindowedPass(axis, cost, never, span, error / (ERRORS_PER_STAGE * (axis.count + 1)), split)
         found = run.run(orders, None if spend is None else spend / axis.count)

@@ -14,7 +14,7 @@ import numpy as np
 
 from varlp._util.arrays import Array
 from varlp._util.compiled import Kernel, helper, vector
-from varlp._util.vectors import add_line, add_scaled, fill, keep_least, keep_off_zero, trimmed
+from varlp._util.vectors import add_four, add_line, add_scaled, add_waiting, fill, keep_least, keep_off_zero, trimmed
 from varlp.results.cell_rules import ENDLESS
 from varlp.tolerances import PROBABILITY_FLOOR, SAME_VALUE
 
@@ -84,10 +84,13 @@ def next_change(choice: Array, begin: int, held: int) -> int:
 @helper
 def option_values(
     out: Array, start: int, charge: float, data: Array, rows: Array, left: float, right: float,
-    source: Array, weight: Array, shift: Array, begin: int, end: int,
+    source: Array, weight: Array, shift: Array, begin: int, end: int, places: Array, scales: Array,
 ) -> None:  # fmt: skip
-    """One option's values in the cells from `start`. Terms that are straight there cost one addition."""
-    size, height, slope = len(out), charge, 0.0
+    """One option's values in the cells from `start`. Terms that are straight there cost one addition.
+
+    Those that fill the block wait in `places` and `scales`, to be added four at a time.
+    """
+    size, height, slope, waiting = len(out), charge, 0.0, 0
     for term in range(begin, end):
         row, cell = source[term], start + shift[term]
         if cell + size <= rows[row, 1] or cell >= rows[row, 1] + rows[row, 2]:
@@ -99,13 +102,18 @@ def option_values(
     for term in range(begin, end):
         row, cell, scale = source[term], start + shift[term], weight[term]
         a, b = max(rows[row, 1] - cell, 0), min(rows[row, 1] + rows[row, 2] - cell, size)
-        if a < b:
-            at = rows[row, 0] + cell - rows[row, 1]
+        at = rows[row, 0] + cell - rows[row, 1]
+        if b - a == size:
+            places[waiting], scales[waiting], waiting = at, scale, (waiting + 1) % 4
+            if waiting == 0:
+                add_four(out, data, places, scales)
+        elif a < b:
             add_scaled(out[a:b], data[at + a : at + b], scale)
             if a > 0:
                 add_line(out[:a], scale * read(data, rows, row, cell, left, right), scale * left)
             if b < size:
                 add_line(out[b:], scale * read(data, rows, row, cell + b, left, right), scale * right)
+    add_waiting(out, data, places, scales, waiting)
 
 
 @Kernel
@@ -122,7 +130,7 @@ def back_up(
     """
     values, bar, choice = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
     lowest, highest = np.full(len(order), -np.inf), np.full(len(order), np.inf)
-    switches = [0]
+    switches, places, scales = [0], np.empty(4, np.int64), np.empty(4)
     for group in range(part, len(first_option) - 1, parts):
         begin, low, size = out_rows[group, 0], out_rows[group, 1], out_rows[group, 2]
         first, last, held = first_option[group], first_option[group + 1], -1
@@ -148,8 +156,13 @@ def back_up(
                 option, so_far = order[k], min(so_far, highest[k])
                 switches[0] += count * (first_term[option + 1] - first_term[option] + 1 + (tie >= 0))
                 target = values[:count] if last - first > 1 else best
-                terms = first_term[option], first_term[option + 1]
-                option_values(target, start, charge[option], data, rows, left, right, source, weight, shift, *terms)
+                term, terms = first_term[option], (first_term[option], first_term[option + 1], places, scales)
+                at = start + shift[term] - rows[source[term], 1]
+                sure = terms[1] - term == 1 and weight[term] == 1 and charge[option] == 0 and last - first > 1
+                if sure and 0 <= at <= rows[source[term], 2] - count:  # its values are a slice of the next row
+                    target = data[rows[source[term], 0] + at : rows[source[term], 0] + at + count]
+                else:
+                    option_values(target, start, charge[option], data, rows, left, right, source, weight, shift, *terms)
                 if last - first > 1:
                     keep_least(best, target)
                     if tie >= 0:

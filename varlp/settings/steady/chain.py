@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from varlp._util.arrays import Array, offsets
+from varlp._util.types import Matrix
 from varlp.errors import ModelError
 from varlp.model import MDP
 from varlp.model.graph import closed_classes, steps_from
@@ -18,7 +18,7 @@ from varlp.settings.steady.stationary import stationary
 from varlp.tolerances import POLICY_SUM, PROBABILITY_FLOOR
 
 
-def chain_of(mdp: MDP, pairs: Array, weights: Array) -> Any:
+def chain_of(mdp: MDP, pairs: Array, weights: Array) -> Matrix:
     """The transition matrix when each of the ascending `pairs` is taken with its weight."""
     if len(pairs) == mdp.n_states:
         return mdp.transitions.rows(pairs)
@@ -42,13 +42,13 @@ def classes_of(mdp: MDP, policy: Policy) -> Array:
     return closed_classes(chain_of(mdp, *pairs_of(mdp, policy)))
 
 
-def restricted(chain: Any, states: Array) -> Any:
+def restricted(chain: Matrix, states: Array) -> Matrix:
     """The moves among some states. `chain` has a row for each of them, or for every state."""
     rows = chain if len(states) == chain.shape[0] else chain[states]
     return rows if len(states) == chain.shape[1] else rows[:, states]
 
 
-def indicator_matrix(label: Array, count: int) -> Any:
+def indicator_matrix(label: Array, count: int) -> Matrix:
     """Row i has a 1 in column label[i], or nothing where that is -1."""
     has = label >= 0
     return sparse.csr_array((np.ones(has.sum()), label[has], offsets(has)), shape=(len(label), count))
@@ -60,7 +60,7 @@ class Absorption:
     visits: Array  # the expected visits to each transient state on the way
 
 
-def absorption(chain: Any, label: Array, start: Array) -> Absorption:
+def absorption(chain: Matrix, label: Array, start: Array) -> Absorption:
     """Solved as a chain that starts again whenever it ends, so that `stationary` does the arithmetic."""
     count, transient = label.max() + 1, np.flatnonzero(label < 0)
     node = np.where(label < 0, count + np.cumsum(label < 0) - 1, label)
@@ -76,7 +76,7 @@ def absorption(chain: Any, label: Array, start: Array) -> Absorption:
     return Absorption(weights[:count] / weights[:count].sum(), visits)
 
 
-def long_run(chain: Any, start: Array) -> Array:
+def long_run(chain: Matrix, start: Array) -> Array:
     """The long-run frequency of each state: positive exactly where the chain can end up."""
     label = closed_classes(chain)
     shares = absorption(chain, label, start).shares if label.max() > 0 else np.ones(1)

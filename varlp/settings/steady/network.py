@@ -7,7 +7,6 @@ policy can move for ever, so choosing between moving and settling for a node's g
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +14,7 @@ from scipy import sparse
 from varlp._util.arrays import Array, group_argmin, owners
 from varlp._util.clock import tick
 from varlp._util.lu import solver
+from varlp._util.types import Matrix
 from varlp.errors import SolverError
 from varlp.model import MDP
 from varlp.model.graph import Router, all_end_components
@@ -38,7 +38,7 @@ class Network:
         self.origin = self.node[mdp.pair_state[self.moves]]
 
     @cached_property
-    def exits(self) -> tuple[Any, Array]:
+    def exits(self) -> tuple[Matrix, Array]:
         """Where each move leads once it leaves its node, and the chance that one try leaves."""
         lumped = to_sparse(self.mdp.transitions.rows(self.moves)) @ indicator_matrix(self.node, self.size)
         lumped.data[lumped.indices == self.origin[owners(lumped.indptr)]] = 0
@@ -85,7 +85,7 @@ class Network:
             seen.add(key)
             plan = np.where(improves, np.where(settling <= least, SETTLE, best), plan)
 
-    def _system(self, plan: Array) -> tuple[Any, Any]:
+    def _system(self, plan: Array) -> tuple[Matrix, Matrix]:
         matrix = sparse.eye_array(self.size, format="csr")
         if len(self.moves):
             matrix = matrix - indicator_matrix(plan, len(self.moves)) @ self.exits[0]

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from varlp._util.arrays import Array
 from varlp._util.lu import solver
+from varlp._util.types import Matrix
 from varlp.settings.steady.stationary import bordered, lumped, mixes_quickly
 from varlp.tolerances import DAMPINGS, EPSILON, LARGEST_BIAS
 
@@ -19,12 +18,12 @@ class Poisson:
     very slight discount. The result then still ranks the states rightly, but proves little.
     """
 
-    def __init__(self, chain: Any, group: Array, anchors: Array, lump: bool = True) -> None:
+    def __init__(self, chain: Matrix, group: Array, anchors: Array, lump: bool = True) -> None:
         """`anchors` has a state of each group's closed class, where the bias is 0."""
         self._chain, self._group, self._anchors = chain, group, anchors
-        self._factors: Any = None
+        self._factors: Matrix = None
         self.damped = False
-        self._smaller: tuple[Poisson, Any, Array] | None = None
+        self._smaller: tuple[Poisson, Matrix, Array] | None = None
         if lump and (lumps := lumped(chain)):
             among, rows, row_of = lumps
             self._smaller = (
@@ -54,7 +53,7 @@ class Poisson:
         solution[self._anchors] = 0
         return gain, solution
 
-    def _factorise(self, cost: Array) -> tuple[Any, Any]:
+    def _factorise(self, cost: Array) -> tuple[Matrix, Matrix]:
         for damping in DAMPINGS:
             self.damped = damping > 0
             # An anchor's bias is 0, so its column is free to carry its group's gain.

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from varlp._util.arrays import Array, owners
 from varlp._util.clock import tick
 from varlp._util.lu import solver
+from varlp._util.types import Matrix
 from varlp.model.transitions import distinct_rows, to_sparse
 from varlp.tolerances import (
     DOEBLIN_OVERLAP,
@@ -23,7 +22,7 @@ from varlp.tolerances import (
 SMALL = 48  # states up to which plain elimination is the quickest
 
 
-def stationary(chain: Any, lump: bool = True) -> Array:
+def stationary(chain: Matrix, lump: bool = True) -> Array:
     if chain.shape[0] <= SMALL:
         weights = _eliminate(chain.toarray() if sparse.issparse(chain) else chain.copy())
     elif lump and (lumps := lumped(chain)):
@@ -35,7 +34,7 @@ def stationary(chain: Any, lump: bool = True) -> Array:
     return np.maximum(weights / weights.sum(), PROBABILITY_FLOOR)
 
 
-def lumped(chain: Any) -> tuple[Any, Any, Array] | None:
+def lumped(chain: Matrix) -> tuple[Matrix, Matrix, Array] | None:
     """Where many states share a row, the smaller chain among the distinct rows, those rows, and each state's."""
     if not sparse.issparse(chain) or chain.shape[0] <= SMALL:
         return None
@@ -47,12 +46,12 @@ def lumped(chain: Any) -> tuple[Any, Any, Array] | None:
     return among, rows, row_of
 
 
-def mixes_quickly(chain: Any) -> bool:
+def mixes_quickly(chain: Matrix) -> bool:
     """Whether all rows of a dense chain overlap, so that a small residual proves a small error (Doeblin)."""
     return not sparse.issparse(chain) and len(chain) > SMALL and chain.min(axis=0).sum() > DOEBLIN_OVERLAP
 
 
-def _iterate(chain: Any) -> Array | None:
+def _iterate(chain: Matrix) -> Array | None:
     if mixes_quickly(chain):
         weights = np.full(len(chain), 1 / len(chain))
         for _ in range(40):
@@ -62,14 +61,14 @@ def _iterate(chain: Any) -> Array | None:
     return None
 
 
-def _without_diagonal(chain: Any) -> Any:
+def _without_diagonal(chain: Matrix) -> Matrix:
     moves = sparse.csr_array(chain, copy=True)
     moves.data[moves.indices == owners(moves.indptr)] = 0
     moves.eliminate_zeros()
     return moves
 
 
-def bordered(chain: Any, anchors: Array, rows: Array, columns: Array, damping: float = 0.0) -> Any:
+def bordered(chain: Matrix, anchors: Array, rows: Array, columns: Array, damping: float = 0.0) -> Matrix:
     """(1 + damping) I - P with the anchors' columns emptied, and then ones at (rows, columns).
 
     The diagonal is summed from the rest of its row, since 1 - p would lose a rare exit.
@@ -94,7 +93,7 @@ def bordered(chain: Any, anchors: Array, rows: Array, columns: Array, damping: f
     return sparse.csc_array((data, at), shape=chain.shape)
 
 
-def _factorise(chain: Any) -> Array | None:
+def _factorise(chain: Matrix) -> Array | None:
     """Pin a likely state and solve for the rest; None if some state takes too long to get there."""
     size = chain.shape[0]
     guess, backward = np.ones(size), chain.T
@@ -124,7 +123,7 @@ def _eliminate(rates: Array) -> Array:
     return weights
 
 
-def _reduce(chain: Any) -> Array:
+def _reduce(chain: Matrix) -> Array:
     """The same elimination on a sparse chain, many unconnected states at a time."""
     rates, undo = _without_diagonal(chain), []
     generator = np.random.default_rng(0)
