@@ -119,6 +119,15 @@ def test_a_pulp_hook_with_a_binary_of_its_own():
     assert found.value == pytest.approx(6)  # without the hook it is 6.07
 
 
+@pytest.mark.parametrize("alpha, value", [(0.05, -2), (0.1, 6)])
+def test_cbc_may_stop_at_its_gap_inside_the_var_loop(alpha, value):
+    def service_or_repair(model):
+        choice = model.problem.add_variable("choice", 0, 1, "Integer")
+        return [model.x["worn", "service"] <= choice, model.x["broken", "repair"] <= 1 - choice]
+
+    assert varlp.maximize(MACHINE, ValueAtRisk(alpha), backend="pulp:CBC", hook=service_or_repair).value == value
+
+
 def test_bad_hooks():
     for hook, error, message in [
         (lambda m: [cp.norm(m.x) >= 0.5], varlp.ModelError, "not convex"),

@@ -120,6 +120,8 @@ def taking_options(*left_out: str) -> Callable[[Callable[P, R]], Callable[P, R]]
             return function(*args, **keywords)
 
         shown.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
-        return documenting_options(shown)
+        documented = documenting_options(shown)
+        function.__doc__ = documented.__doc__  # the manual's generator reads the innermost function
+        return documented
 
     return decorate

@@ -105,8 +105,18 @@ class Workspace:
         prepared, method = self.prepare(problem), replace(self.method, search="improve", initial_policy=None)
         return Refinement(prepared.family, prepared.posed, method, None, prepared.restate).solve()
 
+    def _search_surely(self, problem: Problem) -> Bracket:
+        """Where the user's solver is too rough, the default backend takes over. A hook rules that out."""
+        method = self.method
+        try:
+            return self.search(problem)
+        except SolverError:
+            if method.hook is not None or method.name == Method().name:
+                raise
+            return Workspace(self.mdp, Method(resolution=method.resolution, gap=method.gap)).search(problem)
+
     def refuse(self, problem: Problem) -> NoReturn:
-        raise Conflict(problem, self.search, self.method.hook is not None).error() from None
+        raise Conflict(problem, self._search_surely, self.method.hook is not None).error() from None
 
     def solve(self, problem: Problem, explained: bool = True) -> Solution:
         """Unless `explained`, infeasibility is reported without working out the conflict."""

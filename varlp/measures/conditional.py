@@ -74,7 +74,8 @@ class ConditionalValueAtRisk(OfDistribution):
         self.check_direction(weight)
         if math.isinf(pricing.shift(weight)):
             raise ModelError(
-                f"until a goal with rewards on no grid, all tails must favour one direction, and {self} pulls the other "
+                "until a goal with rewards on no grid, all tails must favour one direction, "
+                f"and {self} pulls the other "
                 "way; round the rewards in the model, or give a horizon"
             )
         rounding = Cost(constant=weight * pricing.shift(weight))

@@ -55,6 +55,8 @@ class Conflict:
             ]
             if known := [end for end in ends if end is not None and not math.isnan(end)]:
                 return min(known, key=lambda end: abs(end - constraint.bound))
+            if any(end is not None for end in ends):  # the others can be met, but their answer is not proven
+                break
         return None
 
     def error(self) -> InfeasibleError:
