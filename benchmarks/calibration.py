@@ -12,6 +12,7 @@ import varlp
 from varlp import Mean, ValueAtRisk, examples
 
 ROWS = 2000
+FIRST_SEED = 1000  # the margin's one constant was fitted on seeds below 200
 
 
 def operator(level: int, action: str) -> float:
@@ -51,7 +52,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--logs", type=int, default=200)
     args, rows, first = parser.parse_args(), [], next(iter(CASES))
-    logs = range(2 if args.quick else args.logs)
+    logs = range(FIRST_SEED, FIRST_SEED + (2 if args.quick else args.logs))
     show_machine()
     with ProcessPoolExecutor() as pool:
         for case, (truth, _, objective, scope) in CASES.items():

@@ -158,6 +158,17 @@ def test_a_rough_solver_gives_no_wrong_nearest_bound(machine):
     assert caught.value.nearest["output"] == pytest.approx(88 / 15)
 
 
+def test_an_error_names_the_table_that_it_is_in(machine, tmp_path):
+    (tmp_path / "pay.csv").write_text("state,reward\ns,x\n")
+    with pytest.raises(ModelError, match="the rewards in pay.csv: line 2"):
+        MDP.from_table(
+            {"state": "s", "action": "a", "next_state": "s", "probability": [1]}, rewards=tmp_path / "pay.csv"
+        )
+    (tmp_path / "plan.csv").write_text("state,action\ngod,push\n")
+    with pytest.raises(ModelError, match="the policy in plan.csv: unknown state"):
+        varlp.evaluate(machine, tmp_path / "plan.csv")
+
+
 def test_the_assured_value_of_a_sample_mean_is_its_normal_confidence_bound(tmp_path):
     mdp = MDP.from_log(
         {"state": "ss", "action": "aa", "next_state": "ss", "reward": [0, 1], "hours": [2, 0], "count": [200, 200]}

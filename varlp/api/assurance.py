@@ -3,7 +3,10 @@
 An optimum flatters itself: it leans on the estimate's lucky errors. Treat the estimate as the truth, draw a log from
 it, solve that log's model, and evaluate its policy on the estimate. The shortfall, promised minus delivered, is a
 sample of how much the method flatters itself. The assured value is the promise less a high quantile of those
-shortfalls.
+shortfalls, less a share of their mean.
+
+That share is there because a lucky log, which flatters most, also looks safest when resampled. The mean shortfall
+measures how much room the optimiser has for luck; it is 0 where there is no choice, and falls as the log grows.
 """
 
 from __future__ import annotations
@@ -33,6 +36,7 @@ from varlp.search.optimum import Infeasible
 FEWEST_RESAMPLES, MOST_RESAMPLES = 59, 1999
 BEYOND_THE_QUANTILE = 6  # resamples
 RESAMPLE_GAP = 0.005
+SHARE_OF_THE_MEAN = 0.4  # fitted on other logs than those of benchmarks/calibration.py
 
 
 def resampled(mdp: MDP, generator: np.random.Generator) -> MDP:
@@ -147,14 +151,14 @@ class Resampling:
         if len(solved) < (1 - (1 - self._confidence) / 2) * len(found):
             warn(
                 f"{len(found) - len(solved)} of {len(found)} resamples of the log had no solution, "
-                "so the constraints may not "
-                "be feasible on the true model, and the assured figures rest on the others"
+                "so the constraints may not be feasible on the true model, and the assured figures rest on the others"
             )
         rank = math.ceil((len(solved) + 1) * self._confidence)
         margins: Array = (
             np.sort(solved, axis=0)[rank - 1] if rank <= len(solved) else np.full(1 + len(solution.constraints), np.inf)
         )
-        margins = np.maximum(margins, 0.0)
+        flattery = np.where(np.isfinite(solved), solved, 0.0).mean(axis=0) if len(solved) else 0.0
+        margins = np.maximum(margins, 0.0) + SHARE_OF_THE_MEAN * np.maximum(flattery, 0.0)
         reports = {
             name: replace(report, assured=report.value + self._problem.constraints[name].sign * float(margin))
             for (name, report), margin in zip(solution.constraints.items(), margins[1:])

@@ -75,8 +75,7 @@ class ConditionalValueAtRisk(OfDistribution):
         if math.isinf(pricing.shift(weight)):
             raise ModelError(
                 "until a goal with rewards on no grid, all tails must favour one direction, "
-                f"and {self} pulls the other "
-                "way; round the rewards in the model, or give a horizon"
+                f"and {self} pulls the other way; round the rewards in the model, or give a horizon"
             )
         rounding = Cost(constant=weight * pricing.shift(weight))
         return Cost.of_tail(self.extent, abs(weight), pricing.magnitude) + rounding

@@ -7,7 +7,7 @@ from dataclasses import replace
 from varlp._util.types import UserInput
 from varlp.errors import ModelError, listing, warn
 from varlp.model.from_table import Layout
-from varlp.tables import load_table
+from varlp.tables import load_table, naming
 from varlp.tables.cells import Table
 
 KEYS = ("state", "action", "next_state", "stage")
@@ -34,9 +34,7 @@ def with_rewards(table: Table, layout: Layout, source: UserInput, encoding: str 
         row, used = dict[tuple[str, ...], int](), set(wanted)
         for at, key in enumerate(listed):
             if row.setdefault(key, at) != at:
-                raise ModelError(
-                    f"the rewards, {rewards.place(at)}: {listing(key)} stands on an earlier row too; delete one"
-                )
+                raise ModelError(f"{rewards.place(at)}: {listing(key)} stands on an earlier row too; delete one")
         if unused := [key for key in listed if key not in used]:
             warn(
                 f"{len(unused):,} rewards match no transition, such as that of {listing(unused[0])}; "
@@ -55,4 +53,5 @@ def with_rewards(table: Table, layout: Layout, source: UserInput, encoding: str 
             table, header=header, columns=[*table.columns, *([each[at] for at in index] for each in columns)]
         )
 
-    return load_table(source, own, join, None, encoding, decimal)
+    with naming(source, "the rewards"):
+        return load_table(source, own, join, None, encoding, decimal)

@@ -17,7 +17,7 @@ from varlp.model.levels import grid_step
 from varlp.model.parts import check_probabilities, check_sums
 from varlp.results.policy import CountingPolicy, HistoryPolicy, MixturePolicy, Policy, StationaryPolicy
 from varlp.results.rules import Rules, Tally
-from varlp.tables import load_table
+from varlp.tables import load_table, naming
 from varlp.tables.cells import Table, coded, is_blank, parse_number
 
 _EDGES = {"accumulated_from": "accumulated_below", "accumulated_above": "accumulated_up_to"}
@@ -36,7 +36,8 @@ class _Layout:
 
 def read_policy(mdp: MDP, source: UserInput, discount: float, endless: bool) -> Policy:
     """If the run is `endless`, the last stage's rows hold for ever."""
-    return load_table(source, _Layout(), lambda table: _PolicyTable(mdp, table, discount, endless).policy())
+    with naming(source, "the policy"):
+        return load_table(source, _Layout(), lambda table: _PolicyTable(mdp, table, discount, endless).policy())
 
 
 class _PolicyTable:

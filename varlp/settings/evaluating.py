@@ -88,7 +88,10 @@ class Evaluator:
         if self._family.untrimmed_work(grid) > CHEAP_SHARE * BUDGET:
             self.outline(self._family.best_mean_policy(self._direction))
         law = self._walk(policy, grid)
-        too_wide = self._gap is not None and _gap_of(law) > self._gap
+        if self._gap is None:
+            too_wide = self._resolution is None and WIDE < _gap_of(law) < math.inf
+        else:
+            too_wide = _gap_of(law) > self._gap
         if too_wide or (self._resolution is not None and self._resolution < float(grid.step or 0)):
             terminal = self._family.mdp.state_vector(self._family.scope.terminal_reward, "terminal_reward")
             return self._recorded(policy, grid, None, terminal)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,6 +19,16 @@ from varlp.tables.workbook import SIGNATURE, read_sheets, workbook_table
 
 T = TypeVar("T")
 QUICK_FROM = 1_000_000  # bytes from which pandas' parser repays its import
+
+
+@contextlib.contextmanager
+def naming(source: UserInput, role: str) -> Iterator[None]:
+    """Say which table an error is in, where there are several."""
+    try:
+        yield
+    except ModelError as error:
+        name = f"{role} in {Path(source).name}" if isinstance(source, str | os.PathLike) else role
+        raise ModelError(f"{name}: {error}") from None
 
 
 def load_table(
