@@ -32,11 +32,9 @@ CASES: dict[str, tuple[Any, ...]] = {
 
 
 def estimate(case: str, seed: int, smoothing: float = 0.0) -> varlp.MDP:
-    """`smoothing` adds that many rows to each outcome that was seen."""
     warnings.simplefilter("ignore")
     log = examples.sample_log(CASES[case][0](), ROWS, seed, CASES[case][1])
-    counted = log.value_counts().reset_index()
-    return varlp.MDP.from_log(counted.assign(count=counted["count"] + smoothing))
+    return varlp.MDP.from_log(log, smoothing=smoothing)
 
 
 def one_log(case: str, smoothing: float, confidence: float | None, seed: int) -> tuple[float, float, float]:

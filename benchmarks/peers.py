@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 import varlp
 from varlp.model import MDP
@@ -89,7 +90,8 @@ def storm_queue(states: int, patience: float) -> tuple[float | None, float]:
 def mdpsolver_steady(mdp: MDP, alpha: float, algorithm: str, parallel: bool) -> tuple[float, float]:
     import mdpsolver
 
-    matrix, spans = mdp.transitions.rows(np.arange(mdp.n_pairs)), list(zip(mdp.first_pair, mdp.first_pair[1:]))
+    matrix = sparse.csr_array(mdp.transitions.rows(np.arange(mdp.n_pairs)))
+    spans = list(zip(mdp.first_pair, mdp.first_pair[1:]))
     chances, targets = (
         [row.tolist() for row in np.split(part, matrix.indptr[1:-1])] for part in (matrix.data, matrix.indices)
     )

@@ -158,6 +158,15 @@ def test_a_rough_solver_gives_no_wrong_nearest_bound(machine):
     assert caught.value.nearest["output"] == pytest.approx(88 / 15)
 
 
+def test_smoothing_adds_rows_to_the_outcomes_seen_but_not_to_the_observations():
+    log = [("s", "go", "s", 1)] * 13 + [("s", "go", "s", 9)]
+    mdp = MDP.from_log(log, smoothing=1)
+    assert mdp.outcomes("s", "go") == [("s", 14 / 16, 1), ("s", 2 / 16, 9)]
+    assert mdp.pair_values("observations").tolist() == [14]
+    with pytest.raises(ModelError, match="smoothing"):
+        MDP.from_log(log, smoothing=-1)
+
+
 def test_an_error_names_the_table_that_it_is_in(machine, tmp_path):
     (tmp_path / "pay.csv").write_text("state,reward\ns,x\n")
     with pytest.raises(ModelError, match="the rewards in pay.csv: line 2"):

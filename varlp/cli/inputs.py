@@ -30,10 +30,12 @@ def read_file(path: str, args: Namespace) -> MDP:
     options |= {"columns": assignments(args.column or []), "keys": assignments(args.key or [])}
     options = {name: value for name, value in options.items() if value}
     if not args.log:
+        if args.smoothing:
+            raise ModelError("--smoothing adds to the counts of a log; pass --log too, or leave it out")
         return read(path, **options)
     for name in options.keys() - (accepted := {"columns", "absorbing", "sheet", "encoding", "decimal"}):
         raise unknown("option for a log:", name, sorted(accepted))
-    return MDP.from_log(path, **options)
+    return MDP.from_log(path, smoothing=args.smoothing, **options)
 
 
 def model(args: Namespace) -> MDP:

@@ -31,6 +31,7 @@ def _reading(parser: argparse.ArgumentParser, several: bool = False) -> None:
     )
     add("--absorbing", action="store_true", help="let a state without actions stay where it is, with reward 0")
     add("--log", action="store_true", help="the table lists observed transitions: estimate the model from them")
+    add("--smoothing", type=float, default=0.0, metavar="ROWS", help="with --log: add this to each outcome's count")
     add("--outcome", metavar="ID", help="which model of those stacked by an idoutcome column")
     add("--sheet", metavar="NAME", help="which sheet of a workbook")
     add("--encoding", metavar="NAME", help="the text's encoding, such as cp1251")

@@ -171,6 +171,7 @@ class Constructors:
         columns: Mapping[str, str] | None = None,
         absorbing: bool = False,
         min_count: int = 10,
+        smoothing: float = 0.0,
         sheet: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
@@ -185,6 +186,8 @@ class Constructors:
             As in `from_table`.
         min_count : int, default 10
             Pairs seen less often get a warning.
+        smoothing : float, default 0
+            Rows to add to each outcome that was seen, which gives rare ones more weight. Try 1 where pairs are thin.
 
         Returns
         -------
@@ -202,11 +205,11 @@ class Constructors:
         [('s', 0.75, 1.0), ('s', 0.25, 9.0)]
         """
         layout = from_table.Layout(columns, from_table.LOG_ROLES)
-        return cls._of(
-            load_table(
-                table, layout, lambda rows: from_table.log(rows, layout, absorbing, min_count), sheet, encoding, decimal
-            )
-        )
+
+        def build(rows: Table) -> Parts:
+            return from_table.log(rows, layout, absorbing, min_count, smoothing)
+
+        return cls._of(load_table(table, layout, build, sheet, encoding, decimal))
 
     @classmethod
     def from_function(

@@ -234,7 +234,9 @@ def transitions(table: Table, layout: Layout, absorbing: bool, outcome: UserInpu
     return [data.parts(group, probability[group], True, states) for group in groups], True
 
 
-def log(table: Table, layout: Layout, absorbing: bool, min_count: int) -> Parts:
+def log(table: Table, layout: Layout, absorbing: bool, min_count: int, smoothing: float) -> Parts:
+    if not (isinstance(smoothing, int | float | np.number) and 0 <= smoothing < np.inf):
+        raise ModelError(f"smoothing is {smoothing!r}; give a number of rows from 0 up, such as 1")
     data = _Rows.read(table, layout)
     counts = widen(table.numbers(data.roles["count"])) if "count" in data.roles else np.ones(len(data.state))
     if len(bad := np.flatnonzero(~(np.isfinite(counts) & (counts > 0)))):
@@ -251,7 +253,7 @@ def log(table: Table, layout: Layout, absorbing: bool, min_count: int) -> Parts:
     totals = np.bincount(pair, seen)
     data.quantities["observations"] = np.zeros(len(order))
     data.quantities["observations"][rows] = totals[pair]
-    parts = data.parts(rows, seen / totals[pair], absorbing)
+    parts = data.parts(rows, (seen + smoothing) / np.bincount(pair, seen + smoothing)[pair], absorbing)
     parts.estimated, observed = True, parts.quantities["observations"]
     if len(few := np.flatnonzero((observed > 0) & (observed < min_count))):
         few = few[np.argsort(observed[few], kind="stable")]
