@@ -26,4 +26,5 @@ def patience(task: Task) -> float:
         return math.inf
     expected = 6 + 2 * rows + rows**2 / 16
     affordable = (entries / SMALL_LP) ** 2 * 6
-    return 0 if entries <= SMALL_LP or expected > affordable else 10 * max(expected, affordable)
+    round_cost = 1 + (rows / 10) ** 2  # the master LP is dense, and grows with the rows both ways
+    return 0 if entries <= SMALL_LP or expected * round_cost > affordable else 10 * max(expected, affordable)
