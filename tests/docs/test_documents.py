@@ -26,6 +26,7 @@ def page(name):
     return (ROOT / "docs" / f"{name}.md").read_text()
 
 
+@pytest.mark.filterwarnings("default:.*fewer than:varlp.errors.ModelWarning")  # the cookbook's log is thin
 @pytest.mark.parametrize("path", [path for path in PAGES if BLOCK.search(path.read_text())], ids=lambda path: path.name)
 def test_examples(path, tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")

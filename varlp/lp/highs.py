@@ -24,6 +24,9 @@ SECOND_TRIES: tuple[Options, ...] = ({"presolve": "off"}, USUAL | {"solver": "si
 FROM_A_BASIS: Options = {
     "simplex_dual_edge_weight_strategy": 1
 }  # exact steepest-edge weights cost a solve for each row
+# Presolve's search for dependent equations (rule 10) finds one row in a balance LP. It can take longer than the solve,
+# and cannot be interrupted.
+QUICK_PRESOLVE: dict[str, object] = {"presolve_rule_off": 1 << 10}
 INTERIOR_FROM = 50_000  # non-zeros from which interior point with crossover beats a cold simplex on these LPs
 THREADED_FROM = 5_000  # non-zeros from which a solve may last long enough to need interrupting
 
@@ -155,7 +158,7 @@ class Session:
 
 def solve(program: LinearProgram, options: Options) -> Result | None:
     """The optimum, or None if the program is infeasible. Where HiGHS loses its way, other settings are tried."""
-    (rows, columns), defaults = program.shape, {} if program.integer is None else EXACT_MIP
+    (rows, columns), defaults = program.shape, dict(QUICK_PRESOLVE if program.integer is None else EXACT_MIP)
     if program.integer is None and program.matrix.nnz > 0.2 * rows * columns:
         defaults["presolve"] = "off"  # on a dense LP it takes minutes, finds nothing and cannot be interrupted
     if program.integer is None and program.matrix.nnz > INTERIOR_FROM:
