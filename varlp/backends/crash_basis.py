@@ -18,7 +18,7 @@ from varlp.measures.rows import Rows
 from varlp.results.policy import Policy
 from varlp.settings.base import Unbounded
 from varlp.settings.occupancy import Occupancy
-from varlp.tolerances import SOLVER_SLACK
+from varlp.tolerances import NEGLIGIBLE_MASS, SOLVER_SLACK
 
 MOST_PIVOTS = 300  # from an optimal basis; one that needs more has beaten HiGHS's precision
 PIVOTS_PER_ROW = 100
@@ -66,7 +66,8 @@ def _refuse_if_better(task: Task, occupancy: Occupancy, program: LinearProgram, 
     """HiGHS drops very rare moves, and may then find flows that no policy has. If one has them, the fault is ours."""
     result = highs.solve(program, task.method.solver_options)
     found = np.inf if result is None else task.setting.evaluate(occupancy.policy(result.x)).expect(task.cost)
-    if found < answer.bound - slack / 2:
+    converged = NEGLIGIBLE_MASS * task.cost.largest_coefficient  # an iteration from above stops this near 0
+    if found < answer.bound - slack / 2 - converged:
         raise SolverError(
             f"HiGHS found a policy of cost {found:.10g}, "
             f"better than dynamic programming's bound of {answer.bound:.10g}, "
