@@ -10,7 +10,8 @@ import numpy as np
 from varlp.backends.answer import Answer
 from varlp.backends.base import Task
 from varlp.backends.dynamic import by_dynamic_programming
-from varlp.backends.whole_lp import FEW_ROWS, build, recovered
+from varlp.backends.method_choice import FEW_ROWS
+from varlp.backends.whole_lp import build, recovered
 from varlp.errors import SolverError
 from varlp.lp import highs
 from varlp.lp.program import Basis, LinearProgram, Result

@@ -1,22 +1,31 @@
 """The whole LP or decomposition? The choice affects speed only.
 
-Decomposition needs a few rounds for one row, and about the square of the rows' number when they are many. The whole
-LP hardly minds the rows, but its time grows faster than its size. benchmarks/constraints.py measures both.
+Decomposition needs about six rounds for each row. The whole LP's time grows with the square of its size, and with the
+rows that touch most columns. Sparse rows on a problem of means cost it little. benchmarks/constraints.py measures both.
 """
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from varlp.backends.base import Task
+from varlp.measures.costs import Cost
 
 LP_UP_TO = 250_000  # non-zeros up to which every inner problem without rows is an LP for HiGHS
 SMALL_LP = 5_000  # non-zeros up to which the whole LP wins with any number of rows
 LARGEST_FALLBACK = 20_000_000
+ROUNDS_PER_ROW = 6
+FEW_ROWS = 10  # up to here, decomposition is cheap enough to remove even the noise that the tolerances allow
 
 
 def entries_of(task: Task) -> float:
     return task.setting.lp_entries(task.cost.terms + task.rows.terms, compact=True)
+
+
+def _density(cost: Cost) -> float:
+    return 1.0 if cost.terms or cost.per_use is None else float(np.count_nonzero(cost.per_use)) / len(cost.per_use)
 
 
 def patience(task: Task) -> float:
@@ -24,7 +33,10 @@ def patience(task: Task) -> float:
     entries, rows = entries_of(task), len(task.rows.rows)
     if entries > LARGEST_FALLBACK:
         return math.inf
-    expected = 6 + 2 * rows + rows**2 / 16
-    affordable = (entries / SMALL_LP) ** 2 * 6
-    round_cost = 1 + (rows / 10) ** 2  # the master LP is dense, and grows with the rows both ways
-    return 0 if entries <= SMALL_LP or expected * round_cost > affordable else 10 * max(expected, affordable)
+    full_rows = sum(_density(row.cost) for row in task.rows.rows)
+    if entries <= SMALL_LP or (not task.cost.terms and rows > FEW_ROWS and full_rows < rows / 10):
+        return 0
+    expected = ROUNDS_PER_ROW * (1 + rows)
+    round_cost = 1 + (rows / 100) ** 2  # the master LP is dense, and grows with the rows both ways
+    affordable = ROUNDS_PER_ROW * (entries / SMALL_LP) ** 2 * (1 + (full_rows / 9) ** 2) / 4
+    return 0 if expected * round_cost > affordable else 10 * max(expected, affordable)

@@ -13,6 +13,7 @@ from varlp._util.limits import LP_BYTES_PER_ENTRY, check_memory
 from varlp._util.types import UserInput
 from varlp.backends.answer import Answer
 from varlp.backends.base import Task
+from varlp.backends.method_choice import FEW_ROWS
 from varlp.errors import ModelError
 from varlp.lp.program import Block, LinearProgram, Result
 from varlp.measures import Measure
@@ -22,8 +23,6 @@ from varlp.results.policy import hardened
 from varlp.settings.base import Setting, Unbounded
 from varlp.settings.occupancy import Occupancy
 from varlp.tolerances import OPTIMALITY
-
-FEW_ROWS = 10  # up to here, decomposition removes even the noise that the tolerances allow
 
 
 def occupancy_for(setting: Setting, cost: Cost, rows: Rows, compact: bool = False) -> Occupancy:

@@ -24,6 +24,7 @@ from varlp.tolerances import LP_NOISE, MASTER_GAP, MASTER_OBJECTIVE_SCALE, MASTE
 
 W = TypeVar("W")
 UNHURRIED_ROUNDS = 4
+SMOOTHED_FROM = 3  # rows
 TRUSTED_RATIOS = (1.15, 1.5, 2.5, 6.0)  # how far from a guess the multipliers may be, in the first rounds
 
 
@@ -102,6 +103,24 @@ class Master:
         return not repeated
 
 
+class Smoothing:
+    """Wentges's remedy for multipliers that swing: price between the master's and the best so far.
+
+    The best one's weight adapts as in Pessoa, Sadykov, Uchoa and Vanderbeck: it falls while the bound still rises
+    towards the master's multipliers. After a point that does not cut those off, they are priced as they are.
+    """
+
+    def __init__(self) -> None:
+        self._weight, self._cut = 0.5, True
+
+    def between(self, best: Array, prices: Array) -> Array:
+        return self._weight * best + (1 - self._weight) * prices if self._cut else prices
+
+    def learn(self, ascends: bool, cut: bool) -> None:
+        self._weight = max(self._weight - 0.1, 0.0) if ascends else self._weight + 0.1 * (1 - self._weight)
+        self._cut = cut
+
+
 class Decomposition(Generic[W]):
     """`guess` holds multipliers to try first. With a relative `gap` it stops that close to the optimum, and the first
     rounds keep near the guess, since a master with few points gives extreme multipliers."""
@@ -111,6 +130,7 @@ class Decomposition(Generic[W]):
     ) -> None:
         self._master, self._oracle, self._guess, self._gap = master, oracle, guess, gap
         self._best: tuple[float, Array, W] | None = None
+        self._smoothing = Smoothing()
 
     def run(self, settled: Callable[[float, float], bool], most_rounds: float) -> Decomposed[W]:
         """A long run stops early once `settled(value, bound)`."""
@@ -128,6 +148,9 @@ class Decomposition(Generic[W]):
                 continue
             weights, prices, value = found
             multipliers = self._near_guess(prices, rounds)
+            centre = self._best[1] if self._best and multipliers is prices and len(prices) >= SMOOTHED_FROM else None
+            if centre is not None:
+                multipliers = self._smoothing.between(centre, prices)
             priced = None if self._is_closed(value) else self._priced(multipliers)
             assert self._best is not None
             early = not self._is_closed(value) and rounds >= UNHURRIED_ROUNDS and settled(value, self._best[0])
@@ -138,6 +161,9 @@ class Decomposition(Generic[W]):
                 or not (master.add(priced.point()) or multipliers is not prices)
             ):
                 return Decomposed(weights, *self._best, stopped_early=early)
+            if centre is not None:
+                objective, excess = master.points[-1][0], master.points[-1][1:] - master.rhs
+                self._smoothing.learn(excess @ (prices - centre) > 0, objective + prices @ excess < value)
         raise AssertionError
 
     def _priced(self, multipliers: Array) -> Priced[W]:

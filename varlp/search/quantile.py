@@ -24,10 +24,14 @@ from varlp.tolerances import SOLVER_SLACK, TIE
 FIRST_STRIDE = 16  # levels, where X is unbounded and nothing is known
 
 
-def best_mean(inner: Inner, sign: int) -> Answer:
+def best_mean(inner: Inner, sign: int, thorough: bool = True) -> Answer:
     """Some feasible policy, and the one to return if all have the same VaR. Its prices are those of a constant."""
     setting = inner.setting
-    answer = inner.solve(Mean().cost(setting, -sign) if setting.anchor is None else Cost())
+    cost = Mean().cost(setting, -sign) if setting.anchor is None else Cost()
+    if thorough or inner.rows.tails_with(cost):  # a search over thresholds could stop before any is feasible
+        answer = inner.solve(cost)
+    else:
+        answer = inner.solve(cost, met=lambda _: True, thorough=False)
     if not answer.feasible:
         raise Infeasible
     answer.price_proof, inner.hints.multipliers = replace(inner.rows.no_proof(), avoiding=True), None
@@ -69,7 +73,7 @@ class QuantileSearch:
         inner, setting = self._inner, self._setting
         self._narrow()
         if inner.coupled:
-            self._take_best_mean()
+            self._take_best_mean(thorough=False)
         crossing = swept_crossing(setting, self._ranks, focus) if inner.by_dp else None
         if (
             initial is not None
@@ -115,8 +119,8 @@ class QuantileSearch:
     def _rank_of(self, answer: Answer) -> int:
         return self._ranks.rank(answer.evaluation.quantile(self._ranks.alpha))
 
-    def _take_best_mean(self) -> None:
-        answer = best_mean(self._inner, self._ranks.sign)
+    def _take_best_mean(self, thorough: bool = True) -> None:
+        answer = best_mean(self._inner, self._ranks.sign, thorough)
         self._best, self.reached = (0, answer), max(self.reached, self._rank_of(answer))
         self._trace.append(answer.effort.step(math.nan, math.nan, self._value(self.reached)))
         self._narrow()
