@@ -104,6 +104,22 @@ def test_quantiles_and_probabilities(seed, both_paths):
         assert varlp.maximize(mirrored, ValueAtRisk(1 - alpha + 1e-6), **TRIP).value == -found.value
 
 
+@pytest.mark.parametrize("seed", seeds(8))
+def test_totals_that_move_in_threes(seed, both_paths):
+    table = {
+        state: {a: [(to, p, 3 * c + (to == GOAL), extra) for to, p, c, extra in ways] for a, ways in row.items()}
+        for state, row in maze(seed).items()
+    }
+    mdp = brute.model(table)
+    for budget in range(9, 13):
+        found = varlp.maximize(mdp, Probability(at_most=budget), **TRIP, backend="dense")
+        assert found.value == pytest.approx(on_time(table, budget), abs=1e-9)
+        assert on_time(table, budget, follows(found.policy)) == pytest.approx(found.value, abs=1e-9)
+    if on_time(table, 40) > 0.8:
+        value = varlp.minimize(mdp, ValueAtRisk(0.8), **TRIP).value
+        assert on_time(table, value - 1) < 0.8 <= on_time(table, value) + 1e-9
+
+
 @pytest.mark.parametrize("seed", seeds(24))
 def test_means_and_cvar(seed):
     table = maze(seed)

@@ -7,7 +7,7 @@ import numpy as np
 from varlp.api.workspace import Workspace
 from varlp.backends import Method
 from varlp.errors import listing, warn
-from varlp.model.graph import steps_from
+from varlp.model.graph import reachable
 from varlp.model.mdp import labels_at
 from varlp.results.solution import Solution
 from varlp.settings.grids import DEFAULT_GAP
@@ -57,7 +57,7 @@ def warn_if_runs_end(space: Workspace, solution: Solution) -> None:
     everything = mdp.transitions.adjacency(np.ones(mdp.n_pairs, bool))
     if (
         not isinstance(family, HorizonFamily)
-        or not np.isfinite(steps_from(everything, mdp.start_vector(scope.start) > 0))[ends].any()
+        or not reachable(everything, mdp.start_vector(scope.start) > 0)[ends].any()
     ):
         return
     by_state = found.last.answer.evaluation.usage[family.stages.final]  # discounted, as a later reward would be

@@ -11,7 +11,7 @@ from varlp._util import clock
 from varlp._util.arrays import Array, ranges
 from varlp.api.following import FollowedPolicy
 from varlp.model import MDP
-from varlp.model.graph import steps_from
+from varlp.model.graph import reachable
 from varlp.results.certificate import Grid
 from varlp.results.policy import HistoryPolicy, Policy, StationaryPolicy
 from varlp.results.rules import Rules
@@ -52,7 +52,7 @@ def reach_of(mdp: MDP, solution: Solution) -> list[Reach]:
 def _stationary(family: Family, policy: StationaryPolicy) -> Reach:
     mdp, (pairs, weights), zeros = family.mdp, pairs_of(family.mdp, policy), np.zeros(len(policy.rules.state))
     start = np.ones(mdp.n_states, bool) if family.start is None else family.start > 0
-    needed = np.isfinite(steps_from(chain_of(mdp, pairs, weights), start))[policy.rules.state]
+    needed = reachable(chain_of(mdp, pairs, weights), start)[policy.rules.state]
     uses = family.setting(Grid(), 1).evaluate(policy).usage[pairs] * (1 - family.scope.factor or 1)
     return Reach(
         zeros.astype(int), policy.rules, uses, needed & ~family.scope.goal_mask(mdp)[policy.rules.state], zeros, zeros

@@ -20,7 +20,7 @@ from varlp.backends.whole_lp import build
 from varlp.errors import LimitError, SolverError
 from varlp.lp import highs
 from varlp.lp.program import Block, LinearProgram
-from varlp.model.graph import steps_from
+from varlp.model.graph import reachable
 from varlp.results.policy import StationaryPolicy
 from varlp.settings.evaluated import Evaluation
 from varlp.settings.occupancy import pair_block, state_block
@@ -95,7 +95,7 @@ def solve_deterministic(task: Task) -> Answer:
         if value <= result.objective + OPTIMALITY * cost.largest_coefficient:
             break
         # Rule out every policy that acts like this one wherever it can get to.
-        reached = choices[0][np.isfinite(steps_from(mdp.transitions.rows(choices[0]), setting.start > 0))]
+        reached = choices[0][reachable(mdp.transitions.rows(choices[0]), setting.start > 0)]
         cut = np.zeros((1, program.shape[1]))
         cut[0, reached - mdp.n_pairs] = 1
         program = replace(

@@ -10,7 +10,7 @@ from varlp._util.clock import tick
 from varlp._util.lu import DENSE_UP_TO, solver
 from varlp._util.types import Matrix
 from varlp.model import MDP
-from varlp.model.graph import closed_classes, steps_from
+from varlp.model.graph import closed_classes, reachable
 from varlp.model.transitions import distinct_rows, to_sparse
 from varlp.tolerances import PROBABILITY_FLOOR, SMALLEST_EXIT, SMALLEST_RATE, TRUSTED_HITTING_TIME
 
@@ -47,7 +47,7 @@ def _shares(chain: Matrix, label: Array, start: Array) -> Array:
         [[sparse.diags_array(1.0 * (label < 0)) @ chain, restart], [sparse.csr_array(start[None]), None]], format="csr"
     )
     renewal.eliminate_zeros()
-    seen = np.flatnonzero(np.isfinite(steps_from(renewal, np.arange(len(start) + 1) == len(start))))
+    seen = np.flatnonzero(reachable(renewal, np.arange(len(start) + 1) == len(start)))
     shares = np.bincount(np.append(label, -1)[seen] + 1, balance(renewal[seen][:, seen]), label.max() + 2)[1:]
     return shares / shares.sum()
 

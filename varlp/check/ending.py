@@ -14,7 +14,7 @@ from varlp.errors import ModelError
 from varlp.measures.costs import Cost, Term
 from varlp.measures.pricing import Charge, Potentials
 from varlp.model import MDP
-from varlp.model.graph import Router, steps_from, sure_pairs
+from varlp.model.graph import Router, reachable, sure_pairs
 from varlp.model.transitions import to_sparse
 from varlp.results.policy import Policy
 from varlp.tolerances import SAME_VALUE
@@ -28,7 +28,7 @@ def values_under(
     failing = ~live & np.isinf(ends)
     if discount == 1:
         backward = (sparse.diags_array(1.0 * live) @ chain).T
-        failing = np.isfinite(steps_from(backward, failing | np.isinf(steps_from(backward, ~live))))
+        failing = reachable(backward, failing | ~reachable(backward, ~live))
     values, states = np.where(live | failing, 0.0, ends), np.flatnonzero(live & ~failing)
     by_state = np.bincount(mdp.pair_state[pairs], weights * cost[pairs])
     if len(states):

@@ -1,14 +1,13 @@
-"""The fixed point of one level of V until a goal (see `until_goal`). A level's *depth* is how far it is below the
-top."""
+"""The fixed point of one level of V until a goal (see `until_goal`). A level's *depth* is counted from the top."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from varlp._util.arrays import Array, distinct_keys, members, offsets, owners
-from varlp._util.compiled import Kernel
+from varlp._util.compiled import Kernel, helper
 from varlp.check.windows import Options
-from varlp.model.graph import least_to_goal, sinks_first
+from varlp.model.graph import in_runs, least_to_goal, sinks_first
 from varlp.model.post_decision import Hop
 from varlp.tolerances import NO_WAY, PROBABILITY_FLOOR, SMALLEST_RATE, SWEEP_GAIN
 
@@ -37,30 +36,23 @@ class LevelSolver:
         source, target, rise = owners(options.first)[option], hop.source[term], shift[term]
         moving = live[source] & live[target]
         source, target, rise = source[moving], target[moving], rise[moving]
-        climb = least_to_goal(target, source, rise * self._monotone, start)  # on the reversed graph: from the start
+        climb = least_to_goal(target, source, rise * self._monotone, start, count)  # reversed: from the start
         assert climb is not None
-        wanted = live & (climb < count)
+        self.wanted = wanted = live & (climb < count)
         level = (rise == 0) & wanted[source] & wanted[target]
         order, blocks = sinks_first(source[level], target[level], len(live))
         order, blocks = order[wanted[order]], distinct_keys(offsets(wanted[order])[blocks], len(live) + 1)[0]
         own = members(options.first, order)[1]
-        terms = members(hop.first_term, options.pair[own])[1]
-        by_state = (
-            order,
-            blocks,
-            (count - climb[order]).astype(np.int64),
-            top_cell[order],
-            sign,
-            offsets(np.diff(options.first)[order]),
-        )
-        by_option = (
-            options.begin[own],
-            options.end[own],
-            options.share[own],
-            charge[options.pair[own]],
-            offsets(np.diff(hop.first_term)[options.pair[own]]),
-        )
-        self._model = *by_state, *by_option, hop.source[terms], hop.weight[terms], shift[terms]
+        first, pairs = offsets(np.diff(options.first)[order]), options.pair[own]
+        option, terms = members(hop.first_term, pairs)
+        # A term that stays at its state and level is left out, and the option is tried until it leaves.
+        stays = (hop.source[terms] == order[owners(first)][option]) & (shift[terms] == 0)
+        leaves = np.where(np.bincount(option, stays, len(own)), np.bincount(option, hop.weight[terms] * ~stays), 1.0)
+        terms, first_term = terms[~stays], offsets(np.bincount(option[~stays], minlength=len(own)))
+        indices = (each.astype(np.uint32) for each in (order, first, first_term, hop.source[terms]))
+        by_state = (count - climb[order]).astype(np.int64), top_cell[order], sign
+        by_option = options.begin[own], options.end[own], options.share[own], charge[pairs], leaves
+        self._model = *in_runs(blocks), *indices, *by_state, *by_option, hop.weight[terms], shift[terms]
         self._kernel = check_level.for_steps(
             3.0 * len(terms) * count * (1 if self._monotone and len(blocks) > len(order) else 30)
         )
@@ -75,48 +67,54 @@ class LevelSolver:
 @Kernel
 def check_level(
     table: Array, depth: int, count: int, above: Array, below: Array, slopes: Array, monotone: bool, minimise: bool,
-    tiny: float, order: Array, blocks: Array, deepest: Array, top_cell: Array, sign: int, first: Array,
-    begin: Array, end: Array, share: Array, charge: Array, first_term: Array, target: Array, weight: Array,
-    shift: Array,
+    tiny: float, runs: Array, is_cycle: Array, order: Array, first: Array, first_term: Array, target: Array,
+    deepest: Array, top_cell: Array, sign: int, begin: Array, end: Array, share: Array, charge: Array, leaves: Array,
+    weight: Array, shift: Array,
 ) -> bool:  # fmt: skip
     mask, changed, clamp = len(table) - 1, False, minimise and not monotone
     row = table[depth & mask]
-    for block in range(len(blocks) - 1):
-        moved = depth < deepest[blocks[block]]
+    for run in range(len(is_cycle)):
+        moved, repeats = True, is_cycle[run]
         while moved:
             moved = False
-            for at in range(blocks[block], blocks[block + 1]):
-                state, cell, best, total, leaving = order[at], sign * (top_cell[at] - depth), np.inf, 0.0, 0.0
+            for at in range(runs[run], runs[run + 1]):
+                if depth >= deepest[at]:
+                    continue
+                best, total, leaving = np.inf, 0.0, 0.0
                 for option in range(first[at], first[at + 1]):
-                    if not begin[option] <= cell < end[option]:
+                    if not (minimise or begin[option] <= sign * (top_cell[at] - depth) < end[option]):
                         continue
-                    value, leaves = charge[option], 0.0
+                    value = charge[option]
                     for term in range(first_term[option], first_term[option + 1]):
                         to, deep = target[term], depth - shift[term]
-                        if to == state and deep == depth:
-                            continue  # it is tried until it leaves
-                        leaves += weight[term]
-                        if deep < 0 and not clamp:
-                            value += weight[term] * (above[to] - slopes[0] * (deep + 1))
-                        elif deep >= count:
-                            value += weight[term] * (below[to] - slopes[1] * (deep - count))
+                        if 0 <= deep < count:
+                            value += weight[term] * table[np.uint64(deep & mask), to]
+                        elif deep < 0:
+                            value += weight[term] * (table[0, to] if clamp else above[to] - slopes[0] * (deep + 1))
                         else:
-                            value += weight[term] * table[max(deep, 0) & mask, to]
-                    if minimise and leaves > 0:
-                        best = min(best, value if leaves == 1 else value / leaves)
-                    total, leaving = total + share[option] * value, leaving + share[option] * leaves
+                            value += weight[term] * (below[to] - slopes[1] * (deep - count))
+                    if not minimise:
+                        total, leaving = total + share[option] * value, leaving + share[option] * leaves[option]
+                    elif leaves[option] == 1:
+                        best = min(best, value)
+                    elif leaves[option] > 0:
+                        best = min(best, value / leaves[option])
                 value = best if minimise else total if leaving == 1 else total / leaving if leaving > 0 else np.inf
-                if value < row[state] - SWEEP_GAIN * abs(row[state]) - tiny:
-                    row[state], changed, moved = value, True, blocks[block + 1] - blocks[block] > 1
-        for at in range(blocks[block], blocks[block + 1] if monotone else 0):  # as in `settled`
-            value = row[order[at]]
-            if not PROBABILITY_FLOOR <= abs(value) <= NO_WAY:
-                row[order[at]] = (
-                    value * np.inf
-                    if abs(value) > 1
-                    else np.sign(value) * PROBABILITY_FLOOR * (abs(value) > SMALLEST_RATE)
-                )
+                before = row[order[at]]
+                falls = value < before - SWEEP_GAIN * abs(before) - tiny
+                value, changed, moved = value if falls else before, changed | falls, moved | (falls & repeats)
+                row[order[at]] = settled_value(value) if monotone and not repeats else value
+        for at in range(runs[run], runs[run + 1] if monotone and repeats else runs[run]):
+            row[order[at]] = settled_value(row[order[at]])
     return changed
+
+
+@helper
+def settled_value(value: float) -> float:
+    """As `settled`, for one value."""
+    if (abs(value) <= NO_WAY) & ((abs(value) >= PROBABILITY_FLOOR) | (value == 0)):
+        return value
+    return value * np.inf if abs(value) > 1 else np.sign(value) * PROBABILITY_FLOOR * (abs(value) > SMALLEST_RATE)
 
 
 def settled(values: Array) -> Array:

@@ -45,7 +45,7 @@ from varlp.tolerances import (
 
 def until_goal(mdp: MDP, problem: Problem, grid: Grid, policy: Policy, optimistic: bool) -> Recomputation:
     goal, start = problem.scope.goal_mask(mdp), mdp.start_vector(problem.scope.start)
-    dead = np.isinf(Router(mdp, np.ones(mdp.n_pairs, bool)).steps_to(goal))
+    dead = ~Router(mdp, np.ones(mdp.n_pairs, bool)).reaching(goal)
     if grid.step is not None:
         return _Budgets(mdp, problem, grid, optimistic, start, goal, dead)
     if problem.follows_total:
@@ -91,6 +91,7 @@ class _Budgets(Recomputation):
         rise = self._sign * steps.astype(np.int64) + self._height[hop.source] - self._height[source]
         self._shift = np.where(self._live[source] & ~dead[hop.source], rise, 0)
         self._monotone = self._shift.min() >= 0
+        self._period = max(int(np.gcd.reduce(self._shift[self._shift > 0])), 1)
         self._lowest = int(self._height[(start > 0) & ~dead].min(initial=FAR // 4))
         ends = (
             sorted((self._sign * (self._lowest - (self._sign == self._direction)), self._sign * FAR))
@@ -211,17 +212,21 @@ class _Budgets(Recomputation):
             np.where(self._dead, lost, UNKNOWN),
             np.flatnonzero(self._goal),
         )
-        if not self._monotone:
+        read = np.flatnonzero(solver.wanted | self._dead)
+        fresh_read, solved = fresh[read], np.arange(count)
+        if self._monotone:  # runs are only at depths that differ from a start's by a multiple of the period
+            solved = solved[np.isin(solved % self._period, depths % self._period)]
+        else:
             table[:] = fresh
             table[:count, goal] = arriving[:, None]
         changed = True
         while changed:
             changed = False
-            for depth in range(count):
+            for depth in solved.tolist():
                 tick(f"checking, budget {depth:,}")
                 row = table[depth & (size - 1)]
                 if self._monotone:
-                    row[:] = fresh
+                    row[read] = fresh_read
                     row[goal] = arriving[depth]
                 changed |= solver.lower(table, depth, above, below, slopes, tiny) and not self._monotone
                 state, at = np.nonzero(depths == depth)

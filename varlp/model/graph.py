@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -15,13 +17,36 @@ from varlp.model.transitions import TINY, SparseTransitions, to_sparse, with_sma
 BELLMAN_FORD_WORK = 200_000_000  # edge visits after which a negative cycle is assumed
 
 
+def _breadth_first(adjacency: Matrix, sources: Array) -> tuple[Array, Array]:
+    """The nodes in order of discovery, and each node's parent. An added root, found first, leads to the sources."""
+    graph, size = with_small_indices(to_sparse(adjacency)), len(sources) + 1
+    indices = np.append(graph.indices, np.flatnonzero(sources).astype(graph.indices.dtype))
+    first = np.append(graph.indptr, len(indices)).astype(graph.indptr.dtype)
+    return csgraph.breadth_first_order(
+        sparse.csr_array((np.ones(len(indices)), indices, first), (size, size)), size - 1
+    )
+
+
+def reachable(adjacency: Matrix, sources: Array) -> Array:
+    """Whether there is a way from a source (a mask) to each state."""
+    found = sources.copy()
+    if sources.any() and not sources.all():
+        found[_breadth_first(adjacency, sources)[0][1:]] = True
+    return found
+
+
 def steps_from(adjacency: Matrix, sources: Array) -> Array:
     """The fewest moves from a source (a mask) to each state; inf where there is no way."""
-    if sources.all() or not sources.any():
-        return np.where(sources, 0.0, np.inf)
-    return csgraph.dijkstra(
-        with_small_indices(to_sparse(adjacency)), indices=np.flatnonzero(sources), unweighted=True, min_only=True
-    )
+    steps = np.where(sources, 0.0, np.inf)
+    if sources.any() and not sources.all():
+        order, parent = _breadth_first(adjacency, sources)
+        position, parent[order[0]] = np.empty(len(parent), np.int64), order[0]
+        position[order] = np.arange(len(order))
+        ancestor, depth = position[parent[order]], np.minimum(np.arange(len(order)), 1)
+        while ancestor[-1]:  # each round doubles the distance to the ancestor; the last node is the deepest
+            ancestor, depth = ancestor[ancestor], depth + depth[ancestor]
+        steps[order[1:]] = depth[1:] - 1
+    return steps
 
 
 def strong_components(adjacency: Matrix) -> tuple[int, Array]:
@@ -111,12 +136,16 @@ class Router:
 
     def __init__(self, mdp: MDP, allowed: Array) -> None:
         self._mdp, self._allowed = mdp, allowed
-        self._backward: Matrix = None
+
+    @cached_property
+    def _backward(self) -> Matrix:
+        return to_sparse(self._mdp.transitions.adjacency(self._allowed).T)
 
     def steps_to(self, targets: Array) -> Array:
-        if self._backward is None:
-            self._backward = to_sparse(self._mdp.transitions.adjacency(self._allowed).T)
         return steps_from(self._backward, targets)
+
+    def reaching(self, targets: Array) -> Array:
+        return reachable(self._backward, targets)
 
     def lead(self, choice: Array, targets: Array) -> Array:
         """`choice` (a pair per state), with every other state that can reach a target sent towards one."""
@@ -136,7 +165,7 @@ def sure_pairs(mdp: MDP, allowed: Array, targets: Array) -> Array:
     """The allowed pairs after which some policy still surely gets to a target."""
     while True:
         tick()
-        able = np.isfinite(Router(mdp, allowed).steps_to(targets))
+        able = Router(mdp, allowed).reaching(targets)
         kept = allowed & (mdp.transitions.lowest(1.0 * able) > 0)
         if (kept == allowed).all():
             return allowed
@@ -152,10 +181,17 @@ def sinks_first(source: Array, target: Array, size: int) -> tuple[Array, Array]:
     return np.argsort(label, kind="stable"), offsets(np.bincount(label))
 
 
-def least_to_goal(source: Array, target: Array, length: Array, goal: Array) -> Array | None:
+def in_runs(first_in_block: Array) -> tuple[Array, Array]:
+    """Join consecutive blocks of one node. Returns where the runs begin, and whether each is a larger block."""
+    is_cycle = np.diff(first_in_block) > 1
+    opens = is_cycle | changes(is_cycle)
+    return np.append(first_in_block[:-1][opens], first_in_block[-1]).astype(np.uint32), is_cycle[opens]
+
+
+def least_to_goal(source: Array, target: Array, length: Array, goal: Array, limit: float = np.inf) -> Array | None:
     """The shortest path from each state to a goal; inf where there is none. None if a cycle is, or may be, negative.
 
-    `source` is ascending, and no edge leaves a goal.
+    `source` is ascending, and no edge leaves a goal. A path longer than `limit` may be given as inf.
     """
     size, last = len(goal), goal[target]
     bonus = min(0.0, length[last].min(initial=0.0))
@@ -165,7 +201,8 @@ def least_to_goal(source: Array, target: Array, length: Array, goal: Array) -> A
         lengths = np.where(last, length - bonus, length)[order].astype(float)
         first = offsets(np.bincount(target, minlength=size)).astype(np.int32)
         backward = sparse.csr_array((lengths, source[order].astype(np.int32), first), shape=(size, size))
-        return np.where(goal, 0.0, csgraph.dijkstra(backward, indices=np.flatnonzero(goal), min_only=True) + bonus)
+        least = csgraph.dijkstra(backward, indices=np.flatnonzero(goal), min_only=True, limit=max(limit - bonus, 0))
+        return np.where(goal, 0.0, least + bonus)
     least, begins = np.where(goal, 0.0, np.inf), np.flatnonzero(changes(source))
     for _ in range(min(size + 1, BELLMAN_FORD_WORK // len(source))):
         tick()

@@ -297,10 +297,10 @@ class MDP(Constructors):
         """The states meant by a state, a collection of them, a predicate, or the name of a set in `state_sets`."""
         if callable(given):
             return np.array([bool(given(state)) for state in self.states])
-        if isinstance(given, str) and not self.has_state(given) and self.state_sets:
+        if isinstance(given, str) and self.state_sets and given not in self.states:
             if given not in self.state_sets:
                 raise unknown(f"state or set of states in {what}:", given, (*self.state_sets, *self.states[:5000]))
-            given = self.state_sets[given]
+            given = list(self.state_sets[given])
         one = not isinstance(given, Iterable) or isinstance(given, str)
         one = one or (isinstance(given, tuple) and (self.has_state(given) or not all(map(self.has_state, given))))
         mask = np.zeros(self.n_states, bool)

@@ -47,6 +47,8 @@ class SparseTransitions:
         if self._n_states <= TINY and len(self._pair_state) <= TINY**2 and np.isfinite(values).all():
             return (self._dense * values).sum(axis=1)
         rows, row_of = self._shared
+        if rows is self.matrix:
+            return rows @ values
         return (rows @ values).take(row_of, mode="clip")  # clipping skips the bounds check
 
     def pushed(self, flow: Array) -> Array:
@@ -184,6 +186,8 @@ Transitions = SparseTransitions | DenseTransitions
 
 def distinct_rows(matrix: Matrix) -> tuple[Matrix, Array]:
     """A CSR matrix's distinct rows, and which of them each row is. Post-decision states make most rows repeat."""
+    if matrix.shape[0] > 1000 and matrix.nnz < 2 * matrix.shape[0]:  # sharing such short rows saves nothing
+        return matrix, np.arange(matrix.shape[0])
     fingerprint = matrix @ (np.arange(1, matrix.shape[1] + 1) ** 1.5 * np.pi % 1)
     ordered = np.sort(fingerprint)
     if np.count_nonzero(ordered[1:] == ordered[:-1]) > len(ordered) / 4:

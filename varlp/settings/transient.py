@@ -24,7 +24,7 @@ from varlp.lp.program import Basis
 from varlp.measures.costs import Cost, Term
 from varlp.measures.pricing import Charge
 from varlp.model import MDP
-from varlp.model.graph import Router, closed_classes, steps_from, sure_pairs
+from varlp.model.graph import Router, closed_classes, reachable, sure_pairs
 from varlp.model.transitions import to_sparse
 from varlp.results.distribution import Distribution
 from varlp.results.policy import Policy, StationaryPolicy
@@ -64,9 +64,7 @@ class Transient:
         pairs, weights = pairs_of(self.mdp, policy)
         visits, usage = np.zeros(self.mdp.n_states), np.zeros(self.mdp.n_pairs)
         chain = chain_of(self.mdp, pairs, weights)
-        among = (
-            self if self.discount < 1 else Transient(self.mdp, self.live & np.isfinite(steps_from(chain, start > 0)))
-        )
+        among = self if self.discount < 1 else Transient(self.mdp, self.live & reachable(chain, start > 0))
         if len(among._states):
             visits[among._states] = np.maximum(among._factorised(chain)(start[among._states], True), 0.0)
         usage[pairs] = weights * visits[self.mdp.pair_state[pairs]]
@@ -76,13 +74,14 @@ class Transient:
         """`choice`, changed where it never gets to one of the `exits`."""
         if self.discount < 1:
             return choice
-        arrives = np.isfinite(steps_from(self.mdp.transitions.rows(choice).T, exits))
+        arrives = reachable(self.mdp.transitions.rows(choice).T, exits)
         return choice if arrives[self.live].all() else Router(self.mdp, allowed).lead(choice, arrives)
 
     def warmed_up(self, cost: Array, values: Array, sweeps: int = WARM_UP_SWEEPS) -> Array:
         """Each pair's value after some value iteration."""
         for _ in range(sweeps):
-            by_pair = cost + self.discount * self.mdp.transitions.expect(values)
+            by_pair = self.mdp.transitions.expect(values if self.discount == 1 else self.discount * values)
+            by_pair += cost
             least = self.mdp.least_by_state(by_pair)
             values = np.where(self.live & np.isfinite(least), least, values)
         return by_pair
@@ -111,8 +110,8 @@ class Transient:
         for number in itertools.count(1):
             tick(f"policy iteration, round {number}")
             chain = mdp.transitions.rows(choice)
-            if may_circle and not np.isfinite(steps_from(chain.T, exits))[self.live].all():
-                stuck = self.live & ~np.isfinite(steps_from(chain.T, exits))
+            if may_circle and not reachable(chain.T, exits)[self.live].all():
+                stuck = self.live & ~reachable(chain.T, exits)
                 raise Unbounded(np.flatnonzero(stuck & (closed_classes(chain) >= 0)))
             values = self.values(chain, np.where(self.live, cost[choice], 0.0), ends)
             by_pair = cost + self.discount * mdp.transitions.expect(values)
@@ -157,7 +156,7 @@ class StationaryMeans(Setting):
         if not self.dead.any():
             return Evaluation(policy, usage, None)
         pairs, weights = pairs_of(self.mdp, policy)
-        at_risk = np.isfinite(steps_from(chain_of(self.mdp, pairs, weights), self.start > 0))[self.dead].any()
+        at_risk = reachable(chain_of(self.mdp, pairs, weights), self.start > 0)[self.dead].any()
         lost = max(
             float(usage @ self.mdp.transitions.expect(1.0 * self.dead) + self.start @ self.dead), PROBABILITY_FLOOR
         )

@@ -34,7 +34,7 @@ def hopeful_states(trip: Trip, policy: Policy) -> Array:
     pairs, used = trip.mdp.find_pairs(rules.state, rules.action), np.zeros(trip.mdp.n_pairs, bool)
     used[pairs[pairs >= 0]] = True
     used |= np.isin(trip.mdp.pair_state, rules.state[pairs < 0])  # so that a run gets there, and the fault is reported
-    return trip.live & np.isfinite(Router(trip.mdp, used).steps_to(trip.goal))
+    return trip.live & Router(trip.mdp, used).reaching(trip.goal)
 
 
 class Arrivals:

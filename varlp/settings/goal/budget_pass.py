@@ -63,6 +63,8 @@ class BudgetPass:
                 "same direction; leave out the constraint that pulls the other way, or give a horizon"
             )
         self._charge = np.zeros(len(layout.pairs)) if cost.per_use is None else cost.per_use[layout.pairs]
+        leaving = layout.for_sweeps[0]
+        self._charge_until_left = np.divide(self._charge, leaving, out=np.full(len(leaving), np.inf), where=leaving > 0)
         self._lost = float(terminal_values(cost, never, np.array([-direction * np.inf]))[0])
         sides = [self._outside(level) for level in (window.top + 1, window.bottom - 1)[: 2 - layout.monotone]]
         self._outer_pairs, values, slopes = zip(*sides)
@@ -74,7 +76,7 @@ class BudgetPass:
             max(UNDERFLOW, NEGLIGIBLE_MASS * SOLVER_SLACK * thin * size),
         )
         self._switches: list[tuple[Array, Array, Array]] = []
-        self.work = 0.0
+        self._changing, self.work = np.zeros(0, np.int64), 0.0
 
     def _outside(self, level: int) -> tuple[Array, Array, float]:
         """From a level outside the window on: each live state's best pair and value, and the slope."""
@@ -101,12 +103,12 @@ class BudgetPass:
     def _sweep(self, table: Array, choice: Array, begin: int, window: int) -> int:
         layout, work = self._layout, len(choice) * (len(self._layout.target) + 1)
         clock.tick(f"budget {begin + len(choice):,}")
-        ending = terminal_values(
-            self._cost, self._never, self._window.totals(self._window.top - begin - np.arange(len(choice)))
-        )
+        budgets = np.arange(begin - 1, begin + len(choice))
+        ending = terminal_values(self._cost, self._never, self._window.totals(self._window.top - budgets))
+        as_before = self._repeats(budgets[1:], ending[1:] != ending[:-1])
         changed = sweep_budgets.for_steps(3.0 * work * (1 + 30 * layout.has_cycles))(
-            table, choice, begin, ending, self._values, self._slopes, window, layout.first_in_block, layout.first_pair,
-            self._charge, layout.first_term, layout.target, layout.weight, layout.shift, self._unknown, self._tiny,
+            table, choice, begin, ending[1:], as_before, self._slopes, window, self._charge_until_left,
+            *layout.for_sweeps[1], self._unknown, self._tiny,
         )  # fmt: skip
         self.work += TERM_WORK * work
         clock.current().work += TERM_WORK * work
@@ -118,16 +120,28 @@ class BudgetPass:
             )
         return changed
 
+    def _repeats(self, budgets: Array, ending_changes: Array) -> Array:
+        """V(b) depends on the costs of arriving at b, b - period, ... So it equals V(b - 1) until one of those differs
+        from the cost just below it."""
+        if not self._layout.monotone or self._slopes[0]:
+            return np.zeros(len(budgets), bool)
+        residues = budgets % self._layout.period
+        self._changing = np.union1d(self._changing, residues[ending_changes])
+        return ~np.isin(residues, self._changing) & (budgets > budgets[0])
+
     def _table(self, rows: int) -> Array:
         size, width = 1 << max(rows - 1, 0).bit_length(), len(self._layout.states) + 2
         check_memory(
             12.0 * size * width, f"a table of {rows:,} budgets and {width:,} states", "use a coarser resolution"
         )
-        return np.empty((size, width))
+        table = np.empty((size + 2, width))
+        table[size:] = self._values
+        return table
 
     def _record(self, choice: Array, begin: int, held: Array) -> Array:
         pairs = self._layout.pairs
-        first, (budget, state) = np.flatnonzero(pairs[choice[0]] != held), np.nonzero(choice[1:] != choice[:-1])
+        first = np.flatnonzero(pairs[choice[0]] != held)
+        budget, state = np.divmod(np.flatnonzero(choice[1:] != choice[:-1]), max(len(held), 1))
         budget, state = np.append(0 * first, budget + 1), np.append(first, state)
         self._switches.append((state, begin + budget, pairs[choice[budget, state]]))
         return pairs[choice[-1]]
@@ -145,15 +159,16 @@ class BudgetPass:
             self._outer_pairs[0],
             0,
         )
+        ring = len(table) - 2
         found = self._values[0, at, None] - self._slopes[0] * (budgets + 1)
         rising = cells[:: -layout.sign]  # the cells in the order in which they are solved
         needed = budgets.max(axis=0)[rising]
         while begin < count:
-            length = min(count - begin, chunk, len(table), 16 + begin)
-            choice = np.empty((length, n), np.int32)
+            length = min(count - begin, chunk, ring, 16 + begin)
+            choice = np.empty((length, n), np.uint32)
             self._sweep(table, choice, begin, 0)
             state, cell = np.nonzero((budgets >= begin) & (budgets < begin + length))
-            found[state, cell] = table[budgets[state, cell] % len(table), at[state]]
+            found[state, cell] = table[budgets[state, cell] % ring, at[state]]
             held, begin = self._record(choice, begin, held), begin + length
             known = rising[: np.searchsorted(needed, begin)]
             if (
@@ -167,8 +182,8 @@ class BudgetPass:
 
     def _settle(self, count: int) -> Array:
         table, layout = self._table(count), self._layout
-        table[:] = self._unknown
-        choice = np.tile(layout.first_pair[:-1].astype(np.int32), (count, 1))
+        table[:-2] = self._unknown
+        choice = np.tile(layout.first_pair[:-1].astype(np.uint32), (count, 1))
         while self._sweep(table, choice, 0, count):
             pass
         held = self._record(choice, 0, self._outer_pairs[0])

@@ -15,12 +15,13 @@ If cycles of both signs leave no h, shifts may be negative. All budgets of a win
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from varlp._util.arrays import Array, distinct_keys, members, offsets
-from varlp._util.compiled import Kernel
-from varlp.model.graph import sinks_first
+from varlp._util.arrays import Array, distinct_keys, members, offsets, owners
+from varlp._util.compiled import Kernel, helper
+from varlp.model.graph import in_runs, sinks_first
 from varlp.settings.goal.trip import Trip
 from varlp.tolerances import NO_WAY, PROBABILITY_FLOOR, SMALLEST_RATE, SWEEP_GAIN
 
@@ -50,6 +51,28 @@ class Layout:
     @property
     def has_cycles(self) -> bool:
         return len(self.first_in_block) <= len(self.states)
+
+    @cached_property
+    def period(self) -> int:
+        """Levels move only by multiples of this: by 2 on a chessboard, where each wrong step must be undone."""
+        return max(int(np.gcd.reduce(self.shift[self.shift > 0])), 1)
+
+    @cached_property
+    def for_sweeps(self) -> tuple[Array, tuple[Array, ...]]:
+        """Each pair's chance of leaving its (state, budget), and the arrays that `sweep_budgets` takes.
+
+        A pair that can stay is tried until it leaves, so its terms are conditioned on leaving. Unsigned indices spare
+        the compiled loop its tests for negative ones.
+        """
+        first_term, target, weight, shift = self.first_term, self.target, self.weight, self.shift
+        moves, leaving = (target != owners(first_term[self.first_pair])) | (shift != 0), np.ones(len(self.pairs))
+        if not moves.all():
+            pair = owners(first_term)
+            leaving[pair[~moves]] = np.bincount(pair, weight * moves)[pair[~moves]]
+            first_term, target, shift = offsets(moves)[first_term], target[moves], shift[moves]
+            weight = weight[moves] / leaving[pair[moves]]
+        indices = (each.astype(np.uint32) for each in (self.first_pair, first_term, target))
+        return leaving, (*in_runs(self.first_in_block), *indices, weight, shift)
 
     @classmethod
     def of(cls, trip: Trip, steps: Array, direction: int) -> Layout:
@@ -91,54 +114,64 @@ def _orientation(trip: Trip, steps: Array, direction: int) -> tuple[int, Array]:
 
 @Kernel
 def sweep_budgets(
-    table: Array, choice: Array, begin: int, ending: Array, outside: Array, slopes: Array, window: int,
-    first_in_block: Array, first_pair: Array, charge: Array, first_term: Array, target: Array, weight: Array,
+    table: Array, choice: Array, begin: int, ending: Array, as_before: Array, slopes: Array, window: int, charge: Array,
+    first_in_run: Array, is_cycle: Array, first_pair: Array, first_term: Array, target: Array, weight: Array,
     shift: Array, unknown: float, tiny: float,
 ) -> int:  # fmt: skip
     """Solve the budgets from `begin`, one for each row of `choice`. Returns the sweeps that changed something.
 
-    Budget b is row b & (len(table) - 1), and pays `ending[b - begin]` at the goal. Below budget 0 the values are
-    `outside[0]`, continued with `slopes[0]`. With a `window` of budgets, they are instead those of budget 0; above it
-    they are `outside[1]`, continued with `slopes[1]`; and the table holds the last sweep. -1 means no convergence.
+    The table is a ring of 2^k rows, and two more. Budget b is row b mod 2^k, and pays `ending[b - begin]` at the goal.
+    Below budget 0 the values are the first extra row, continued with `slopes[0]`. With a `window` of budgets, they are
+    instead those of budget 0; above it they are the second, continued with `slopes[1]`; and the table holds the last
+    sweep. A budget marked `as_before` is copied from the one below it. -1 means no convergence.
     """
-    n, mask, changes = len(first_pair) - 1, len(table) - 1, 0
+    n, mask, changes = len(first_pair) - 1, len(table) - 3, 0
+    low_row, low_slope = (0, 0.0) if window else (mask + 1, slopes[0])
+    is_plain = window == 0 and low_slope == 0
     for budget in range(begin, begin + len(choice)):
         row, chosen = table[budget & mask], choice[budget - begin]
-        row[n], row[n + 1] = ending[budget - begin], outside[0, n + 1]
-        for block in range(len(first_in_block) - 1):
-            low, high = first_in_block[block], first_in_block[block + 1]
-            for state in range(low, high if window == 0 else low):
-                row[state], chosen[state] = unknown, first_pair[state]
+        row[n], row[n + 1] = ending[budget - begin], table[mask + 1, n + 1]
+        if as_before[budget - begin]:
+            for state in range(n):
+                row[state], chosen[state] = table[(budget - 1) & mask, state], choice[budget - begin - 1, state]
+            continue
+        for state in range(0 if window else n):
+            row[state], chosen[state] = unknown, first_pair[state]
+        for run in range(len(is_cycle)):
+            low, high, repeats = first_in_run[run], first_in_run[run + 1], is_cycle[run]
             for sweeps in range(MOST_SWEEPS + 1):
                 moved = False
                 for state in range(low, high):
+                    best, held = row[state], chosen[state]
                     for pair in range(first_pair[state], first_pair[state + 1]):
-                        value, leaving, loops = charge[pair], 0.0, False
+                        value = charge[pair]
                         for term in range(first_term[pair], first_term[pair + 1]):
-                            to, left = target[term], budget - shift[term]
-                            if to == state and left == budget:
-                                loops = True
-                                continue
-                            if left < 0 and window == 0:
-                                value += weight[term] * (outside[0, to] - slopes[0] * (left + 1))
+                            left = budget - shift[term]
+                            at = low_row if left < 0 else left & mask
+                            if is_plain:
+                                value += weight[term] * table[np.uint64(at), target[term]]
                             elif 0 < window <= left:
-                                value += weight[term] * (outside[1, to] - slopes[1] * (left - window))
+                                value += weight[term] * (table[mask + 2, target[term]] - slopes[-1] * (left - window))
                             else:
-                                value += weight[term] * table[max(left, 0) & mask, to]
-                            leaving += weight[term]
-                        if loops:  # trying until it leaves
-                            value = value / leaving if leaving > 0 else np.inf
-                        if value < row[state] - SWEEP_GAIN * abs(row[state]) - tiny:
-                            row[state], chosen[state], moved = value, pair, True
+                                value += weight[term] * (table[at, target[term]] - low_slope * min(left + 1, 0))
+                        gains = value < best - SWEEP_GAIN * abs(best) - tiny
+                        best, held, moved = value if gains else best, pair if gains else held, moved | gains
+                    if ((abs(best) < PROBABILITY_FLOOR) & (best != 0)) | (abs(best) > NO_WAY):
+                        best = best if repeats or window else settled(best)
+                    row[state], chosen[state] = best, held
                 changes += moved
-                if not moved or high - low == 1:
+                if not (moved and repeats):
                     break
                 if sweeps == MOST_SWEEPS:
                     return -1
-            for state in range(low, high if window == 0 else low):
-                size = abs(row[state])
-                if size < PROBABILITY_FLOOR:
-                    row[state] = 0.0 if size < SMALLEST_RATE else np.sign(row[state]) * PROBABILITY_FLOOR
-                elif size > NO_WAY:
-                    row[state] = np.inf
+            for state in range(low, high if repeats and window == 0 else low):
+                row[state] = settled(row[state])
     return changes
+
+
+@helper
+def settled(value: float) -> float:
+    """What stayed unknown is inf, and what headed for 0 is 0. What is possible stays clear of 0."""
+    if abs(value) < PROBABILITY_FLOOR:
+        return 0.0 if abs(value) < SMALLEST_RATE else np.sign(value) * PROBABILITY_FLOOR
+    return np.inf if abs(value) > NO_WAY else value

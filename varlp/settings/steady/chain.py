@@ -11,7 +11,7 @@ from varlp._util.arrays import Array, offsets
 from varlp._util.types import Matrix
 from varlp.errors import ModelError
 from varlp.model import MDP
-from varlp.model.graph import closed_classes, steps_from
+from varlp.model.graph import closed_classes, reachable
 from varlp.model.transitions import to_sparse
 from varlp.results.policy import Policy, StationaryPolicy
 from varlp.settings.steady.stationary import stationary
@@ -68,7 +68,7 @@ def absorption(chain: Matrix, label: Array, start: Array) -> Absorption:
     lump = indicator_matrix(node, restart + 1)
     blocks = [indicator_matrix(np.full(count, restart), restart + 1), to_sparse(chain[transient]) @ lump]
     renewal = sparse.vstack([*blocks, sparse.csr_array(start[None] @ lump)], format="csr")
-    reached = np.flatnonzero(np.isfinite(steps_from(renewal, np.arange(restart + 1) == restart)))
+    reached = np.flatnonzero(reachable(renewal, np.arange(restart + 1) == restart))
     weights = np.zeros(restart + 1)
     weights[reached] = stationary(restricted(renewal, reached))
     visits = np.zeros(len(label))

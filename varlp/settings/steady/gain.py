@@ -16,7 +16,7 @@ import numpy as np
 from varlp._util.arrays import Array, group_argmin, segment_argmin
 from varlp._util.clock import tick
 from varlp.model import MDP
-from varlp.model.graph import Router, class_leaders, closed_classes, steps_from
+from varlp.model.graph import Router, class_leaders, closed_classes, reachable
 from varlp.settings.steady.chain import restricted
 from varlp.settings.steady.poisson import Poisson
 from varlp.tolerances import EPSILON, GAIN_GAP, PRECISE_BIAS, REUSABLE_BIAS, SAME_VALUE, TRAP_RIM
@@ -159,6 +159,6 @@ class Components:
         classes = Poisson(restricted(chain, recurrent), label[recurrent], np.searchsorted(recurrent, leaders))
         kept = group_argmin(classes.solve(cost[choice[states[recurrent]]])[0], group[leaders])
         arrives = np.zeros(self.mdp.n_states, bool)
-        arrives[states] = np.isfinite(steps_from(chain.T, np.isin(label, kept)))
+        arrives[states] = reachable(chain.T, np.isin(label, kept))
         choice = self.router.lead(choice, arrives)
         return choice, Poisson(restricted(self.mdp.transitions.rows(choice[states]), states), group, leaders[kept])

@@ -135,7 +135,7 @@ class SteadySetting(Setting):
         choice = network.components.router.lead(choice, targets)
         settled = np.isin(network.node, network.node[targets])
         choice = network.anywhere.lead(choice, settled)
-        gain = -np.isfinite(network.anywhere.steps_to(settled)).astype(float)
+        gain = -network.anywhere.reaching(settled).astype(float)
         potentials = (np.zeros(self.mdp.n_states), gain)
         return self._found(choice, self.bound(cost, None, potentials), gain, potentials)
 
