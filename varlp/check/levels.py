@@ -32,6 +32,7 @@ class LevelSolver:
         top_cell: Array,
     ) -> None:
         self._monotone, self._count, self._minimise = bool(shift.min() >= 0), count, options.minimise
+        self._sign = sign
         option, term = members(hop.first_term, options.pair)
         source, target, rise = owners(options.first)[option], hop.source[term], shift[term]
         moving = live[source] & live[target]
@@ -50,7 +51,7 @@ class LevelSolver:
         leaves = np.where(np.bincount(option, stays, len(own)), np.bincount(option, hop.weight[terms] * ~stays), 1.0)
         terms, first_term = terms[~stays], offsets(np.bincount(option[~stays], minlength=len(own)))
         indices = (each.astype(np.uint32) for each in (order, first, first_term, hop.source[terms]))
-        by_state = (count - climb[order]).astype(np.int64), top_cell[order], sign
+        by_state = (count - climb[order]).astype(np.int64), top_cell[order]
         by_option = options.begin[own], options.end[own], options.share[own], charge[pairs], leaves
         self._model = *in_runs(blocks), *indices, *by_state, *by_option, hop.weight[terms], shift[terms]
         self._kernel = check_level.for_steps(
@@ -59,16 +60,15 @@ class LevelSolver:
 
     def lower(self, table: Array, depth: int, above: Array, below: Array, slopes: Array, tiny: float) -> bool:
         """Lower a row until it is a fixed point. Returns whether it moved."""
-        return self._kernel(
-            table, depth, self._count, above, below, slopes, self._monotone, self._minimise, tiny, *self._model
-        )
+        flags = self._monotone, self._minimise
+        return self._kernel(table, depth, self._count, above, below, slopes, *flags, tiny, self._sign, *self._model)
 
 
 @Kernel
 def check_level(
     table: Array, depth: int, count: int, above: Array, below: Array, slopes: Array, monotone: bool, minimise: bool,
-    tiny: float, runs: Array, is_cycle: Array, order: Array, first: Array, first_term: Array, target: Array,
-    deepest: Array, top_cell: Array, sign: int, begin: Array, end: Array, share: Array, charge: Array, leaves: Array,
+    tiny: float, sign: int, runs: Array, is_cycle: Array, order: Array, first: Array, first_term: Array, target: Array,
+    deepest: Array, top_cell: Array, begin: Array, end: Array, share: Array, charge: Array, leaves: Array,
     weight: Array, shift: Array,
 ) -> bool:  # fmt: skip
     mask, changed, clamp = len(table) - 1, False, minimise and not monotone

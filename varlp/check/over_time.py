@@ -279,7 +279,8 @@ class _Lattice(_Staged):
         low, high = (min(max(end, least[-1]), most[-1]) for end in (min(marks), max(marks) + 1))
         values = final_cost(cost, never, self.tally.value(np.arange(low, high + 1)))
         rules, options, shifts = None if policy is None else RulesByStage(self.mdp, policy, self.grid.step), {}, {}  # type: ignore[arg-type,var-annotated]
-        with ValueTable(values, low, [slope * step for slope in cost.slopes], error / (4 * self.count + 4)) as table:
+        slopes, monotone = [slope * step for slope in cost.slopes], priced.favours(1) or priced.favours(-1)
+        with ValueTable(values, low, slopes, error / (4 * self.count + 4), monotone) as table:
             each = np.arange(self.mdp.n_states + 1)
             ending = Hop(each, each, 0 * each[1:], np.ones(self.mdp.n_states), self._final)
             table.back_up(

@@ -18,7 +18,7 @@ from varlp.model.post_decision import Hop
 from varlp.results.cell_rules import ENDLESS
 from varlp.tolerances import PROBABILITY_FLOOR
 
-PIECE = 2048  # cells at a time, to stay in the cache
+PIECE = 1024  # cells at a time, to stay in the cache
 TERM_STEPS = 8.0  # microseconds for the interpreter to add one term to one piece
 
 
@@ -57,6 +57,21 @@ def add_row(
         add_line(out[b:], scale * (data[at + size - 1] + right * (start + b - low - size + 1)), scale * right)
 
 
+@helper
+def value_range(
+    first_cell: int, last_cell: int, charge: float, a: int, b: int, source: Array, weight: Array, shift: Array,
+    data: Array, rows: Array, left: float, right: float,
+) -> tuple[float, float]:  # fmt: skip
+    """The lesser and greater of the values, at two cells, of the option with the terms `a` to `b` - 1."""
+    one = other = charge
+    for term in range(a, b):
+        at, low, last = rows[source[term], 0], rows[source[term], 1] - shift[term], rows[source[term], 2] - 1
+        i, j = first_cell - low, last_cell - low
+        one += weight[term] * (data[at + min(max(i, 0), last)] + left * min(i, 0) + right * max(i - last, 0))
+        other += weight[term] * (data[at + min(max(j, 0), last)] + left * min(j, 0) + right * max(j - last, 0))
+    return min(one, other), max(one, other)
+
+
 @Kernel
 def check_windows(
     rows: Array, first: Array, begin: Array, end: Array, pair: Array, first_term: Array, source: Array, shift: Array,
@@ -84,17 +99,25 @@ def check_windows(
 def check_backup(
     data: Array, rows: Array, left: float, right: float, first: Array, begin: Array, end: Array, pair: Array,
     share: Array, minimise: bool, charge: Array, first_term: Array, source: Array, weight: Array, shift: Array,
-    out: Array, out_rows: Array, tolerance: float, part: int, parts: int,
+    out: Array, out_rows: Array, tolerance: float, monotone: bool, part: int, parts: int,
 ) -> None:  # fmt: skip
-    scratch, places, scales = np.empty(PIECE), np.empty(4, np.int64), np.empty(4)
+    """If V is `monotone`, an option whose ends in a piece are both above another's is nowhere the least there."""
+    scratch, places, scales, lowest = np.empty(PIECE), np.empty(4, np.int64), np.empty(4), np.full(len(pair), -np.inf)
     for group in range(part, len(first) - 1, parts):
         place, low, size = out_rows[group, 0], out_rows[group, 1], out_rows[group, 2]
-        row = out[place : place + size]
+        row, compares = out[place : place + size], monotone and minimise and first[group + 1] - first[group] > 1
         fill(row, np.inf if minimise else 0.0)
-        for option in range(first[group], first[group + 1]):
-            chosen, stop = pair[option], min(end[option], low + size)
-            for start in range(max(begin[option], low), stop, PIECE):
-                values = scratch[: min(PIECE, stop - start)]
+        for piece in range(low, low + size, PIECE):
+            after, ceiling = min(piece + PIECE, low + size), np.inf
+            for option in range(first[group], first[group + 1] if compares and size > 64 else 0):
+                terms = first_term[pair[option]], first_term[pair[option] + 1], source, weight, shift
+                ends = value_range(piece, after - 1, charge[pair[option]], *terms, data, rows, left, right)
+                lowest[option], ceiling = ends[0], min(ceiling, ends[1])
+            for option in range(first[group], first[group + 1]):
+                chosen, start, stop = pair[option], max(begin[option], piece), min(end[option], after)
+                if start >= stop or lowest[option] > ceiling:
+                    continue
+                values = scratch[: stop - start]
                 a, b, waiting = first_term[max(chosen, 0)], first_term[chosen + 1], 0
                 at = start + shift[a] - rows[source[a], 1]
                 if (
@@ -129,10 +152,10 @@ def check_backup(
 class ValueTable(Workers):
     """It starts as one row: the `values` from the cell `low`."""
 
-    def __init__(self, values: Array, low: int, slopes: list[float], tolerance: float) -> None:
+    def __init__(self, values: Array, low: int, slopes: list[float], tolerance: float, monotone: bool) -> None:
         super().__init__()
         self._data, self._spare, self._rows = values, np.empty(0), np.array([[0, low, len(values)]])
-        self._slopes, self._tolerance = slopes, float(tolerance)
+        self._slopes, self._tolerance, self._monotone = slopes, float(tolerance), monotone
 
     def back_up(
         self, hop: Hop, shift: Array, options: Options, charge: Array, least: int, most: int, to_go: int
@@ -160,6 +183,7 @@ class ValueTable(Workers):
             charge,
             *arrays,
             self._tolerance,
+            self._monotone,
         )
         self._data, self._spare, self._rows = self._spare, self._data, rows
 

@@ -159,9 +159,11 @@ class GridChooser:
             wanted *= min(1.0, done.grid.stages / finer.stages)
         if self._default:
             wanted = min(wanted, max(wanted / FINER_WHILE_CHEAP, done.work / (FINER_SHARE * BUDGET)))
+        doubtful = wanted < 1 / MOST_REFINEMENT
         if wanted < done.work / self._budget:  # the budget decides, and a small gain is not worth a whole solve
             wanted = done.work / self._budget if done.work < self._budget / 2 else 1.0
-        if wanted < 1 / MOST_REFINEMENT:  # two more grids, of which the first is to cost little
+            doubtful = wanted < 1 / 16  # a fine grid skips more actions, and may be affordable after all
+        if doubtful:  # two more grids, of which the first is to cost little
             return max(1 / MOST_REFINEMENT, min(0.25, 8 * wanted))
         return wanted
 

@@ -108,7 +108,7 @@ class BudgetPass:
         as_before = self._repeats(budgets[1:], ending[1:] != ending[:-1])
         changed = sweep_budgets.for_steps(3.0 * work * (1 + 30 * layout.has_cycles))(
             table, choice, begin, ending[1:], as_before, self._slopes, window, self._charge_until_left,
-            *layout.for_sweeps[1], self._unknown, self._tiny,
+            self._unknown, self._tiny, *layout.for_sweeps[1],
         )  # fmt: skip
         self.work += TERM_WORK * work
         clock.current().work += TERM_WORK * work

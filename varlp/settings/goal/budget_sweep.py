@@ -115,8 +115,8 @@ def _orientation(trip: Trip, steps: Array, direction: int) -> tuple[int, Array]:
 @Kernel
 def sweep_budgets(
     table: Array, choice: Array, begin: int, ending: Array, as_before: Array, slopes: Array, window: int, charge: Array,
-    first_in_run: Array, is_cycle: Array, first_pair: Array, first_term: Array, target: Array, weight: Array,
-    shift: Array, unknown: float, tiny: float,
+    unknown: float, tiny: float, first_in_run: Array, is_cycle: Array, first_pair: Array, first_term: Array,
+    target: Array, weight: Array, shift: Array,
 ) -> int:  # fmt: skip
     """Solve the budgets from `begin`, one for each row of `choice`. Returns the sweeps that changed something.
 
