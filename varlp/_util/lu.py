@@ -15,7 +15,7 @@ from varlp._util.types import Matrix
 from varlp.tolerances import LP_PRECISE, POWER_RESIDUAL
 
 DENSE_UP_TO = 150
-ITERATED_FROM, MOST_ITERATIONS = 700, 60
+ITERATED_FROM, MOST_ITERATIONS = 1200, 60
 
 
 def _is_scattered(matrix: Matrix) -> bool:
