@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import weakref
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from varlp.backends.method_choice import FEW_ROWS
 from varlp.backends.whole_lp import build, recovered
 from varlp.errors import SolverError
 from varlp.lp import highs
-from varlp.lp.program import Basis, LinearProgram, Result
+from varlp.lp.program import Basis, LinearProgram
 from varlp.measures.rows import Rows
 from varlp.results.policy import Policy
 from varlp.settings.base import Unbounded
@@ -23,43 +24,52 @@ from varlp.tolerances import NEGLIGIBLE_MASS, SOLVER_SLACK
 
 MOST_PIVOTS = 300  # from an optimal basis; one that needs more has beaten HiGHS's precision
 PIVOTS_PER_ROW = 100
+# Flow rows need no scaling. A long, slowly mixing chain factorises well only if pivots may stay on the diagonal.
+FACTORISATIONS: tuple[highs.Options, ...] = ({"simplex_scale_strategy": 0}, {"factor_pivot_threshold": 0.01})
 _sessions: weakref.WeakKeyDictionary[Occupancy, highs.Session] = weakref.WeakKeyDictionary()
 _constrained_sessions: weakref.WeakKeyDictionary[Occupancy, tuple[Rows, highs.Session]] = weakref.WeakKeyDictionary()
 
 
-def _from_basis(
-    task: Task, occupancy: Occupancy, program: LinearProgram, policy: Policy, most_pivots: int
-) -> Result | None:
+def _basis_of(task: Task, occupancy: Occupancy, policy: Policy) -> Basis:
     basis = occupancy.basis(policy)
-    basis = Basis(basis.columns, np.concatenate((basis.rows, np.ones(len(task.rows.rows), bool))))
-    options = {"simplex_iteration_limit": most_pivots, **task.method.solver_options}
-    with task.effort.timing("solver_seconds"):
-        if task.rows.rows:
-            session = highs.Session(program, options)
-            result = session.solve(program, basis)
-            _constrained_sessions[occupancy] = task.rows, session
-            return result
-        session = _sessions.pop(occupancy) if occupancy in _sessions else highs.Session(program, options)
-        result = session.solve(program, basis, values=False)
-        _sessions[occupancy] = session  # unless it failed: the flow rows stay from one target to the next
-        return result
+    return Basis(basis.columns, np.concatenate((basis.rows, np.ones(len(task.rows.rows), bool))))
+
+
+def _session(task: Task, program: LinearProgram, most_pivots: int, options: highs.Options) -> highs.Session:
+    return highs.Session(program, {"simplex_iteration_limit": most_pivots, **options, **task.method.solver_options})
+
+
+def _sessions_to_try(task: Task, occupancy: Occupancy, program: LinearProgram) -> Iterator[highs.Session]:
+    """The last one that worked, since the flow rows stay from one target to the next; then new ones."""
+    if occupancy in _sessions:
+        yield _sessions.pop(occupancy)
+    yield from (_session(task, program, MOST_PIVOTS, options) for options in FACTORISATIONS)
 
 
 def unconstrained(task: Task) -> Answer:
     """The basis is optimal if dynamic programming is right. Its numbers, being finer than HiGHS's, are kept."""
-    answer, effort, result = by_dynamic_programming(task, ""), task.effort, None
+    answer, effort = by_dynamic_programming(task, ""), task.effort
     occupancy, program = build(task, compact=True)
-    with contextlib.suppress(SolverError):
-        result = _from_basis(task, occupancy, program, answer.policy, MOST_PIVOTS)
-    slack = (
-        SOLVER_SLACK * max(np.abs(program.cost).max(initial=0.0), abs(answer.bound)) + answer.estimate - answer.bound
+    basis, size = (
+        _basis_of(task, occupancy, answer.policy),
+        max(np.abs(program.cost).max(initial=0.0), abs(answer.bound)),
     )
-    if result is not None and result.objective < answer.bound - slack:
+    slack, seems_better = SOLVER_SLACK * size + answer.estimate - answer.bound, False
+    with effort.timing("solver_seconds"), contextlib.suppress(SolverError):
+        for session in _sessions_to_try(task, occupancy, program):
+            try:
+                result = session.solve(program, basis, values=False)
+            except SolverError:
+                continue
+            if result is not None and abs(result.objective - answer.bound) <= slack:
+                _sessions[occupancy] = session
+                effort.method, effort.iterations = "highs from a crash basis", result.iterations
+                return answer
+            if seems_better := result is not None and result.objective < answer.bound:
+                break
+    if seems_better:
         _refuse_if_better(task, occupancy, program, answer, slack)
-    if result is None or abs(result.objective - answer.bound) > slack:
-        effort.method = "dp; the LP is beyond the precision of highs"
-    else:
-        effort.method, effort.iterations = "highs from a crash basis", result.iterations
+    effort.method = "dp; the LP is beyond the precision of highs"
     return answer
 
 
@@ -77,15 +87,13 @@ def _refuse_if_better(task: Task, occupancy: Occupancy, program: LinearProgram, 
 
 
 def constrained(task: Task) -> Answer | None:
-    """None if HiGHS finds the LP infeasible. The simplex method is given a number of pivots, and then interior
-    point."""
+    """None if HiGHS finds the LP infeasible. Simplex gets a number of pivots, and then interior point takes over."""
     occupancy, program = build(task, compact=True)
     task.effort.method += "highs from a crash basis"
     try:
         rows, session = _constrained_sessions.pop(occupancy, (None, None))
-        if (
-            session is not None and rows is task.rows and len(rows.rows) > FEW_ROWS
-        ):  # its basis is feasible for any target
+        # The last basis is feasible for any target.
+        if session is not None and rows is task.rows and len(rows.rows) > FEW_ROWS:
             with task.effort.timing("solver_seconds"):
                 result = session.solve(program)
             _constrained_sessions[occupancy] = rows, session
@@ -93,7 +101,11 @@ def constrained(task: Task) -> Answer | None:
         steered = task.cost if task.guess is None else task.rows.lagrangian(task.cost, task.guess)
         found = task.setting.cheapest(steered, task.rows.never)
         assert found is not None
-        result = _from_basis(task, occupancy, program, found.policy, PIVOTS_PER_ROW * len(task.rows.rows) + MOST_PIVOTS)
+        basis = _basis_of(task, occupancy, found.policy)
+        with task.effort.timing("solver_seconds"):
+            session = _session(task, program, PIVOTS_PER_ROW * len(task.rows.rows) + MOST_PIVOTS, {})
+            result = session.solve(program, basis)
+        _constrained_sessions[occupancy] = task.rows, session
     except (SolverError, Unbounded):
         task.effort.method += ", then afresh"
         with task.effort.timing("solver_seconds"):
