@@ -107,3 +107,26 @@ def test_gymnasium_episodes_with_no_horizon():
         varlp.maximize(taxi, ValueAtRisk(0.1), discount=1).value
         == varlp.maximize(taxi, ValueAtRisk(0.1), horizon=25).value
     )
+
+
+def retries():
+    """Each try takes 1 and works half the time, or takes 3 and is sure to."""
+    ways = {"try": [("done", 0.5, 1, {"fee": 0}), ("open", 0.5, 1, {"fee": 0})], "pay": [("done", 1, 3, {"fee": 1})]}
+    return MDP.from_function(lambda state: ways if state == "open" else {}, ["open"], absorbing=True)
+
+
+@pytest.mark.parametrize("objective", [Mean(), ValueAtRisk(0.9), varlp.ConditionalValueAtRisk(0.9, "upper")], ids=repr)
+def test_a_cvar_ceiling_that_conflicts_is_refuted_for_all_thresholds(objective):
+    limits = {"tail": varlp.ConditionalValueAtRisk(0.5, "upper") <= 2.9, "fee": Mean("fee") <= 0.01}
+    with pytest.raises(varlp.InfeasibleError) as caught:
+        varlp.minimize(retries(), objective, start="open", until="done", subject_to=limits)
+    assert caught.value.nearest["tail"] == pytest.approx(3)  # the geometric law's upper half, and paying's
+
+
+def test_an_unbounded_then_names_its_direction():
+    question = {"start": "open", "until": "done"}
+    assert varlp.maximize(retries(), Probability(at_most=1), then=-Mean(), **question).distribution.mean() == 2
+    ways = {"wait": [("open", 1, 1)], "go": [("done", 0.5, 1), ("open", 0.5, 1)]}
+    idling = MDP.from_function(lambda state: ways if state == "open" else {}, ["open"], absorbing=True)
+    with pytest.raises(varlp.ModelError, match="minus sign.*unbounded"):
+        varlp.maximize(idling, Probability(at_most=1), then=Mean(), **question)

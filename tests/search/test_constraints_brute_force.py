@@ -152,3 +152,16 @@ def test_constraints_on_rounded_rewards(seed):
     )
     assert found.bounds[0] - 1e-8 <= expected <= found.bounds[1] + 1e-8
     assert brute.quantile(brute.followed(table, found.policy, 3, counted=True)[0], 0.8) <= ceiling + 1e-9
+
+
+@pytest.mark.parametrize("seed", [2, 10, 16, 22, 23])
+def test_listed_totals_that_differ_in_the_last_bit_by_their_order(seed):
+    """A slack constraint changes nothing. It makes the search judge by evaluated policies, whose sums run forwards."""
+    mdp, question = brute.model(brute.tiny(seed, rewards=(0.3, 1.1, 2, math.pi))), {"horizon": 7, "start": 0}
+    slack = Mean("work") <= 21
+    for solve, alpha in ((varlp.minimize, 0.9), (varlp.maximize, 0.1)):
+        found = solve(mdp, ValueAtRisk(alpha), subject_to=slack, **question)
+        assert found.exact and found.value == solve(mdp, ValueAtRisk(alpha), **question).value
+    tight = Mean("work") <= varlp.minimize(mdp, Mean("work"), **question).value + 1
+    found = varlp.minimize(mdp, ValueAtRisk(0.9), subject_to=tight, **question)
+    assert varlp.evaluate(mdp, found, **question).value_at_risk(0.9) == pytest.approx(found.value, abs=1e-12)

@@ -87,3 +87,24 @@ def test_one_totals_quantile_under_a_chance_constraint_on_another(seed):
     )
     work = varlp.evaluate(mdp, found, of="work", **scope)
     assert work.cdf(2) >= needed - 1e-9 and work.cdf(2) == pytest.approx(next(iter(found.constraints.values())).value)
+
+
+@pytest.mark.parametrize("seed", seeds(10))
+def test_a_cvar_under_a_floor_on_another(seed):
+    table = brute.tiny(seed, rewards=(-2, 0, 1, 13, 24), most_states=3)
+    mdp, listed = brute.model(table), brute.laws(table, 3)
+    levels = sorted({x for law, _ in listed for x in law})
+    deep, wide = (np.array([brute.cvar(law, alpha, "lower") for law, _ in listed]) for alpha in (0.2, 0.7))
+    floor = (wide.max() + wide[deep.argmax()]) / 2 - 1e-6
+    optima = [
+        brute.least_over_mixtures(
+            shortfalls(listed, one) / 0.2 - one, [shortfalls(listed, other)], [0.7 * (other - floor)]
+        )
+        for one, other in itertools.combinations_with_replacement(levels, 2)
+        if other >= floor
+    ]
+    found = varlp.maximize(
+        mdp, ConditionalValueAtRisk(0.2), subject_to=ConditionalValueAtRisk(0.7) >= floor, horizon=3, start=0
+    )
+    assert found.exact and varlp.verify(mdp, found).holds
+    assert found.value == pytest.approx(-min(each for each in optima if each is not None), abs=1e-6)

@@ -14,7 +14,7 @@ from varlp.backends.dynamic import by_dynamic_programming
 from varlp.backends.method_choice import LP_UP_TO, entries_of, patience
 from varlp.backends.whole_lp import build, is_decided, is_precise, recovered
 from varlp.errors import LimitError, SolverError
-from varlp.lp import solvers
+from varlp.lp import highs, solvers
 from varlp.lp.decomposition import Stalled
 
 
@@ -51,7 +51,9 @@ class WholeFromBasis(Backend):
             return crash_basis.unconstrained(task)
         try:
             answer = crash_basis.constrained(task)
-        except SolverError:
+        except SolverError as error:
+            if isinstance(error, highs.Endless):  # raises Unbounded, with the cycle, if dynamic programming agrees
+                task.setting.cheapest(task.cost, task.rows.never)
             task.effort.method = "highs failed on the whole LP; "
             return DECOMPOSING.solve(task)
         return _refined(task, answer, task.method.solver_options)

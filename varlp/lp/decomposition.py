@@ -74,13 +74,14 @@ class Master:
         """Weights, multipliers and objective. The objective of the first phase is the rows' scaled violation."""
         scales, count, rows = self.scales(), len(self.points), len(self.rhs)
         table = (np.array(self.points) / scales).T
-        cost, matrix = table[0], np.vstack([table[1:], np.ones(count)])
+        # The weights sum to 1, so each row can be taken from its bound. Similar points then no longer look parallel.
+        cost, matrix = table[0], np.vstack([table[1:] - (self.rhs / scales[1:])[:, None], np.ones(count)])
         if feasibility_only:
             slack = np.eye(rows + 1, rows)
             cost, matrix = np.append(np.zeros(count), np.ones(2 * rows)), np.hstack([matrix, slack, -slack])
         relations = np.append(np.where(self.equality, "==", "<="), "==")
         blocks = (Block("row", rows + 1),), (Block("weight", len(cost)),)
-        rhs = np.append(self.rhs / scales[1:], 1.0)
+        rhs = np.append(np.zeros(rows), 1.0)
         program = LinearProgram("min", cost, sparse.csc_array(matrix), relations, rhs, np.ones(len(cost), int), *blocks)
         began = time.perf_counter()
         found = highs.solve(program, {"presolve": "off", **self.options})

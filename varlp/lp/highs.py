@@ -35,6 +35,10 @@ class Lost(SolverError):
     """HiGHS ended without a verdict. Other settings may find one."""
 
 
+class Endless(Lost):
+    """HiGHS finds the LP unbounded, which may be its own rounding."""
+
+
 def load(program: LinearProgram, options: Options) -> Foreign:
     import highspy
 
@@ -137,14 +141,8 @@ class Session:
         if status == known.kInfeasible:
             return None
         if status != known.kOptimal:
-            lost = status in (
-                known.kUnknown,
-                known.kSolveError,
-                known.kNotset,
-                known.kUnbounded,
-                known.kUnboundedOrInfeasible,
-            )
-            raise (Lost if lost else SolverError)(
+            lost = status in (known.kUnknown, known.kSolveError, known.kNotset, known.kUnboundedOrInfeasible)
+            raise (Endless if status == known.kUnbounded else Lost if lost else SolverError)(
                 f"HiGHS ended with status {solver.modelStatusToString(status)!r}; try backend='highs'"
             )
         info, solution = solver.getInfo(), solver.getSolution() if values else None

@@ -163,9 +163,10 @@ class Refinement:
             setting, rows_of(setting, problem), method, problem.deterministic, 0.0, self._hints, self._restate
         )
         if grid.rounds and isinstance(family, TotalFamily) and not method.backend.always_whole:
+            inner.threshold_gap = INNER_GAP * (method.gap or DEFAULT_GAP)
             plain = not inner.coupled and not problem.objective.is_average and method.initial_policy is None
             if plain or family.untrimmed_work(grid) > ROUGH_FROM:
-                inner.gap = INNER_GAP * (method.gap or DEFAULT_GAP)
+                inner.gap = inner.threshold_gap
         return inner
 
     def _on(self, grid: Grid) -> Bracket:
@@ -251,7 +252,13 @@ class Refinement:
         if grid.rounds and isinstance(self._family, TotalFamily) and not self._method.backend.always_whole:
             rough = self._family.untrimmed_work(grid) > ROUGH_FROM
             inner = replace(inner, gap=INNER_GAP * (self._method.gap or DEFAULT_GAP) * rough)
-        with clock.narrowing(False, False):
-            last = break_ties(inner, self._problem, found.last, self._trace)
+        try:
+            with clock.narrowing(False, False):
+                last = break_ties(inner, self._problem, found.last, self._trace)
+        except Unbounded as cycle:
+            raise ModelError(
+                f"then={self._problem.then} goes in the objective's direction, and a minus sign would reverse that. "
+                f"As it is, {self._family.unbounded(cycle.states)}"
+            ) from None
         gap = max(0.0, self._problem.sign * (last.limit - last.value))
         return replace(found, last=last, evidence=replace(found.evidence, then_proof=last.proofs[0], then_gap=gap))

@@ -44,6 +44,7 @@ class Hints:
 class Inner:
     """With a `gap`, rewards are rounded and passes are costly, so each problem is solved only that closely.
 
+    A `threshold_gap` does the same for the search over a CVaR's thresholds alone.
     `restate` turns a measure in a user's hook into one on the setting's model.
     """
 
@@ -54,6 +55,7 @@ class Inner:
     gap: float = 0.0
     hints: Hints = field(default_factory=Hints)
     restate: Callable[[Measure], Measure] = lambda measure: measure
+    threshold_gap: float = 0.0
 
     def under(self, rows: Rows) -> Inner:
         return replace(self, rows=rows)
@@ -100,7 +102,7 @@ class Inner:
             return Answer(cost, math.inf, replace(self.rows.no_proof(), infeasible=True), Effort("support"))
         if not self.rows.tails_with(cost):
             return self._solve_fixed(task)
-        answer = ThresholdSearch(task, self._solve_fixed).run(self.hints.thresholds)
+        answer = ThresholdSearch(task, self._solve_fixed, max(self.gap, self.threshold_gap)).run(self.hints.thresholds)
         if answer.price_proof is not None:
             self.hints.thresholds = answer.price_proof.thresholds
         return answer

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from varlp._util.arrays import Array, distinct_keys
+from varlp._util.arrays import Array, distinct_keys, nearest
 from varlp._util.clock import tick
 from varlp._util.compiled import Workers
 from varlp.measures.pricing import Charge
@@ -17,7 +17,7 @@ from varlp.results.policy import HistoryPolicy, Policy
 from varlp.results.user_policy import FunctionPolicy
 from varlp.settings.evaluated import Evaluation
 from varlp.settings.forward.masses import ListedMasses, Masses, Recorded, WindowedMasses
-from varlp.settings.horizon.axis import Axis, Lattice, final_steps
+from varlp.settings.horizon.axis import Axis, Lattice, Listed, final_steps
 from varlp.settings.horizon.stages import REWARD
 from varlp.tolerances import NEGLIGIBLE_MASS
 
@@ -82,11 +82,14 @@ class Walk:
         tally = axis.tally if recorded is None else recorded.tally
         if tally.step is None:
             values, index = merge(total + final[state])
+            if isinstance(axis, Listed) and recorded is None:  # a sum in another order may be a last bit off its level
+                values = axis.totals[-1][nearest(axis.totals[-1], values)]
         else:
             steps = np.rint((total + final[state]) / float(tally.step)).astype(np.int64)
-            cells, index = distinct_keys(steps - steps.min(), int(np.ptp(steps)) + 1)
-            values = tally.value(cells + steps.min())
-        masses, pooled = np.bincount(index, mass), [self._dropped, self._dropped]
+            least = steps.min() if len(steps) else 0  # every run may have been pooled
+            cells, index = distinct_keys(steps - least, int(steps.max(initial=least) - least) + 1)
+            values = tally.value(cells + least)
+        masses, pooled = np.bincount(index, mass).astype(float), [self._dropped, self._dropped]
         for side, (probability, moment) in enumerate(self.masses.pooled):
             if probability.any():
                 mean = (axis.value(moment.sum()) + probability @ final) / probability.sum()
