@@ -219,16 +219,19 @@ class _Budgets(Recomputation):
         else:
             table[:] = fresh
             table[:count, goal] = arriving[:, None]
-        changed = True
+        changed, shallowest = True, int(depths.min())
         while changed:
-            changed = False
+            changed, next_tick = False, 0
             for depth in solved.tolist():
-                tick(f"checking, budget {depth:,}")
+                if depth >= next_tick:
+                    tick(f"checking, budget {depth:,}")
+                    next_tick = depth + 1 + 10_000 // mdp.n_states
                 row = table[depth & (size - 1)]
                 if self._monotone:
                     row[read] = fresh_read
                     row[goal] = arriving[depth]
                 changed |= solver.lower(table, depth, above, below, slopes, tiny) and not self._monotone
-                state, at = np.nonzero(depths == depth)
-                found[state, at] = row[states[state]]
+                if depth >= shallowest:
+                    state, at = np.nonzero(depths == depth)
+                    found[state, at] = row[states[state]]
         return self._start[states] @ settled(found)

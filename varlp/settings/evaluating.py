@@ -24,6 +24,7 @@ from varlp.tolerances import MEAN_TAIL
 WIDE = 0.05  # a distribution with more rounding than this says so
 SPREAD_LEVELS = (0.05, 0.95)
 BULK_MARGIN = 3  # in spreads, around the quantiles that matter
+MOST_CELLS = 1e6  # of a policy's own total, beyond which a finer one is followed with it only on request
 FORWARD_PASSES = 1 / 2  # a forward pass takes one action in each cell
 EFFORT = 5  # a distribution gets this much less work than a solve
 
@@ -89,7 +90,8 @@ class Evaluator:
             self.outline(self._family.best_mean_policy(self._direction))
         law = self._walk(policy, grid)
         if self._gap is None:
-            too_wide = self._resolution is None and WIDE < _gap_of(law) < math.inf
+            far_tails = np.ptp(quantile_range(law, 0.0)) > MOST_CELLS * float(grid.step or 0)
+            too_wide = self._resolution is None and WIDE < _gap_of(law) < math.inf and not far_tails
         else:
             too_wide = _gap_of(law) > self._gap
         if too_wide or (self._resolution is not None and self._resolution < float(grid.step or 0)):

@@ -145,9 +145,12 @@ class WindowedMasses(Masses):
         return state, total, reported, self._data[at]
 
     def by_state(self) -> Array:
-        begin, _, size = self._rows.T
-        row, at = ranges(begin, begin + size)
-        return np.bincount(row % self.mdp.n_states, self._data[at], self.mdp.n_states) + self.pooled[:, 0].sum(axis=0)
+        used = np.flatnonzero(self._rows[:, 2])
+        begin, _, size = self._rows[used].T
+        edges = np.column_stack((begin, begin + size)).ravel()  # every other sum is of the space between two rows
+        with np.errstate(all="ignore"):  # that space may hold anything
+            sums = np.add.reduceat(self._data[: edges[-1]], edges[:-1])[::2] if len(used) else np.zeros(0)
+        return np.bincount(used % self.mdp.n_states, sums, self.mdp.n_states) + self.pooled[:, 0].sum(axis=0)
 
     def _rules(self, stage: int) -> CellRules:
         if self._tabled is not None:

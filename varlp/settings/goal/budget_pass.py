@@ -19,6 +19,7 @@ from varlp.tolerances import NEGLIGIBLE_MASS, NO_WAY, SOLVER_SLACK, UNDERFLOW, U
 
 CHUNK_WORK = 1_000_000  # terms between two looks at the clock
 TERM_WORK = 6  # cells of a vectorised pass that take as long as one term here
+BUDGET_WORK = 10_000  # and as starting one budget, which the check does from Python
 MOST_WORK = 1e12
 
 
@@ -110,8 +111,9 @@ class BudgetPass:
             table, choice, begin, ending[1:], as_before, self._slopes, window, self._charge_until_left,
             self._unknown, self._tiny, *layout.for_sweeps[1],
         )  # fmt: skip
-        self.work += TERM_WORK * work
-        clock.current().work += TERM_WORK * work
+        effort = TERM_WORK * work + BUDGET_WORK * len(choice) * layout.monotone
+        self.work += effort
+        clock.current().work += effort
         if changed < 0 or self.work > MOST_WORK:
             raise LimitError(
                 f"the values do not settle within {begin + len(choice):,} budgets: "

@@ -28,7 +28,7 @@ from varlp.settings.forward.blending import Blender, most_cells
 from varlp.settings.forward.masses import Recorded
 from varlp.settings.goal.arrivals import Arrivals
 from varlp.settings.goal.budget_lp import BudgetOccupancy
-from varlp.settings.goal.budget_pass import BudgetPass, Window
+from varlp.settings.goal.budget_pass import BUDGET_WORK, BudgetPass, Window
 from varlp.settings.goal.budget_sweep import Layout
 from varlp.settings.goal.trip import Trip, never_arrives
 from varlp.settings.horizon.stages import rounding_errors
@@ -70,6 +70,9 @@ class GoalFamily(TotalFamily):
 
     def steps(self, grid: Grid) -> float:
         return 2.0
+
+    def untrimmed_work(self, grid: Grid) -> float:
+        return super().untrimmed_work(grid) + BUDGET_WORK * self.total_range() / float(grid.step or math.inf)
 
     def _build(self, grid: Grid, direction: int, optimistic: bool) -> Setting:
         if grid.follows_total:
