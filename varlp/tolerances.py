@@ -55,7 +55,8 @@ SMALLEST_RATE = 1e-150  # keeps a reduced chain irreducible; its square is still
 SAME_FLOWS = 1e-10  # two evaluations this close have the same frequencies
 UNEXPLAINED_FLOW = 1e-9  # splitting flows into policies stops with this much left
 SIMULATED_TAIL = 1e-9  # a simulated run with a discount and no horizon stops when the discount falls to this
-MEAN_TAIL = 1e-10  # the share of the reward range at which an LP of discounted means by stage is cut off
+MEAN_TAIL = 1e-10  # the share of the reward range at which discounted means by stage are cut off
+ROOM_FOR_CUT_OFF = 1e-6  # relative; what a limit on a discounted mean must leave for the steps after a cut-off
 REACHED = 1e-11  # a row used less often than this share of the tail that matters is left out of a compact table
 TELLING = 1e-12  # a probability closer to 0 or 1 says nothing of how far α is
 

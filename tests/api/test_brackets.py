@@ -142,3 +142,11 @@ def test_a_tie_with_alpha_and_an_optimum_of_zero_still_close(solve):
     idle = MDP.from_table([("s", "rest", "s", 1, 0), ("s", "work", "s", 1, -1 if solve is varlp.maximize else 1)])
     with warnings.catch_warnings(action="ignore"):
         assert solve(idle, ValueAtRisk(0.5), discount=0.6).bounds == pytest.approx((0, 0), abs=1e-4)
+
+
+def test_a_discounted_total_that_is_always_zero_passes_its_check():
+    idle = varlp.MDP.from_table([(0, "wait", 0, 1, 0), (1, "work", 1, 1, 5)])
+    found = varlp.minimize(
+        idle, varlp.ConditionalValueAtRisk(0.9, "upper"), discount=0.7, until=0, start=0, resolution=0.01
+    )
+    assert found.bounds[0] <= 0 <= found.bounds[1] < 0.1

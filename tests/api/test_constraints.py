@@ -212,3 +212,13 @@ def test_frontier_over_the_start(options, alpha):
     assert dict(zip(table["start"], table["value"])) == {
         s: varlp.maximize(mdp, ValueAtRisk(alpha), start=s, **options).value for s in mdp.states
     }
+
+
+def test_the_nearest_limit_on_a_discounted_mean_works_under_a_quantile(machine):
+    question = {"discount": 0.6, "start": "good", "gap": 0.02}
+    least = varlp.minimize(machine, Mean("labour"), discount=0.6, start="good").value
+    with pytest.raises(varlp.InfeasibleError) as caught:
+        varlp.maximize(machine, ValueAtRisk(0.1), subject_to={"work": Mean("labour") <= least / 2}, **question)
+    nearest = caught.value.nearest["work"]
+    found = varlp.maximize(machine, ValueAtRisk(0.1), subject_to={"work": Mean("labour") <= nearest}, **question)
+    assert least < nearest < least * 1.00001 and least - 1e-9 <= found.constraints["work"].value <= nearest + 1e-9

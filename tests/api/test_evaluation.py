@@ -54,3 +54,12 @@ def test_simulation_is_seeded_and_agrees_with_evaluation(machine, scope):
     law = found.distribution
     assert np.all(first.cdf(law.values) <= law.cdf(law.values) + 0.03)
     assert np.all(first.cdf(law.values + law.rounding[1]) >= law.cdf(law.values) - 0.03)
+
+
+def test_a_discounted_policy_is_evaluated_past_its_own_cut_off(machine):
+    question = {"discount": 0.7, "start": "good"}
+    coarse = varlp.maximize(machine, varlp.ValueAtRisk(0.1), resolution=1, **question)
+    law = varlp.evaluate(machine, coarse, gap=0.001, **question)
+    sampled = varlp.simulate(machine, coarse, runs=20_000, **question)
+    assert law.rounding[1] - law.rounding[0] <= 0.001 * law.value_at_risk(0.5)
+    assert law.conditional_value_at_risk(0.5) == pytest.approx(sampled.conditional_value_at_risk(0.5), rel=0.01)

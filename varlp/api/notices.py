@@ -22,7 +22,9 @@ def warn_if_wide(solution: Solution, method: Method) -> None:
     reached = f"the bracket [{low:.10g}, {high:.10g}] has a gap of {solution.gap:.2%}"
     if method.resolution is not None or solution.gap <= (DEFAULT_GAP if method.gap is None else method.gap):
         return
-    if solution.resolution is None:
+    if solution.gap == np.inf and np.isfinite(high - low):
+        warn(f"the bracket [{low:.10g}, {high:.10g}] has no relative gap, since the value and X's spread are both 0")
+    elif solution.resolution is None:
         warn(f"{reached}, and no narrower one could be proven; the policy is sure to reach the value")
     elif method.gap is None:
         warn(

@@ -234,6 +234,10 @@ class _Lattice(_Staged):
         if not grid.rounds and self.rounding != (0.0, 0.0):
             raise ModelError("the model's rewards are not on the certificate's grid")
 
+    @property
+    def magnitude(self) -> float:
+        return max(super().magnitude, float(self.grid.step or 0))  # trimming errs by a share of a step, even at 0
+
     def _errors(self, values: Array, steps: Array) -> Array:
         errors, noise = values - self.tally.value(steps), REWARD_RELATIVE * np.abs(values)
         return np.where(

@@ -29,10 +29,12 @@ from varlp.search.optimum import Infeasible, Optimum
 from varlp.settings.base import Family, TotalFamily, Unbounded
 from varlp.settings.evaluating import Evaluator, bulk_of, spread_of
 from varlp.settings.grids import DEFAULT_GAP, Attempt, GridChooser
+from varlp.tolerances import ROOM_FOR_CUT_OFF
 
 # About how many passes a solve takes, with its check.
 FREE_PASSES, TAIL_PASSES, ROUGH_PASSES, EXACT_PASSES, WHOLE_LP_PASSES = 4, 14, 24, 100, 100_000
 ROUGH_FROM = 1e7  # operations of a pass from which a constrained problem on rounded rewards is solved roughly
+MOST_UNDECIDED = 3  # grids, after which their steps are not alone to blame
 INNER_GAP = 0.1  # the share of the wanted gap that a rough inner problem may use
 
 
@@ -115,11 +117,20 @@ class Refinement:
                 "a hook needs exact totals, since rounding cannot be made safe for its rows; "
                 "put the rewards on a grid and give a horizon"
             )
+        undecided = 0
         while True:
             try:
                 found = self._on(grid)
             except Undecided:
-                found = None
+                found, undecided = None, undecided + 1
+                if self._blames_cut_off(undecided) and grid.step and family.postpone_cut_off():
+                    grid = family.grid(grid.step, grid.rounding)
+                    continue
+                if self._blames_cut_off(0) and self._problem.scope.horizon is None and grid.stages:
+                    raise LimitError(
+                        "a limit on a discounted mean is within rounding error of the best that any policy reaches, so "
+                        f"none is proven to meet it; loosen it by {ROOM_FOR_CUT_OFF:g} of its size"
+                    ) from None
             if found is not None and self._is_stuck(found):
                 if not family.trims_coarsely and method.resolution is None:
                     break
@@ -144,6 +155,11 @@ class Refinement:
                 "proven infeasible, so a bound is very close to its limit; loosen it, or use a finer resolution"
             )
         return self._previous
+
+    def _blames_cut_off(self, undecided: int) -> bool:
+        """After the cut-off a policy seeks the best mean reward, which can break a tight limit on another mean."""
+        on_totals = [each.measure.follows_total for each in self._problem.constraints.values()]
+        return not all(on_totals) and (not any(on_totals) or undecided >= MOST_UNDECIDED)
 
     def _is_stuck(self, found: Bracket) -> bool:
         """Whether a much finer step left the bracket as wide, and wider than the rounding explains."""

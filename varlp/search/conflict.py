@@ -13,6 +13,7 @@ from varlp.measures import Combination, Mean, Measure
 from varlp.problem import Problem
 from varlp.search.bracket import Bracket
 from varlp.search.optimum import Infeasible
+from varlp.tolerances import ROOM_FOR_CUT_OFF
 
 
 class Conflict:
@@ -54,10 +55,18 @@ class Conflict:
                 self._best(constraint.measure, sense, [each for each in others if each != name]) for sense in senses
             ]
             if known := [end for end in ends if end is not None and not math.isnan(end)]:
-                return min(known, key=lambda end: abs(end - constraint.bound))
+                return self._with_room(min(known, key=lambda end: abs(end - constraint.bound)), name)
             if any(end is not None for end in ends):  # the others can be met, but their answer is not proven
                 break
         return None
+
+    def _with_room(self, end: float, name: str) -> float:
+        """A discounted total is cut off, and what the policy does after that costs a mean a little."""
+        constraint, scope = self._problem.constraints[name], self._problem.scope
+        is_cut_off = self._problem.follows_total and scope.horizon is None and scope.factor < 1
+        if not is_cut_off or constraint.measure.follows_total:
+            return end
+        return end + math.copysign(ROOM_FOR_CUT_OFF * max(abs(end), abs(constraint.bound)), end - constraint.bound)
 
     def error(self) -> InfeasibleError:
         problem, conflict = self._problem, self._minimal()

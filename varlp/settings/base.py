@@ -229,6 +229,10 @@ class TotalFamily(Family):
         """The list of reachable totals, if they are few."""
         return None
 
+    def postpone_cut_off(self) -> bool:
+        """From now on, cut a discounted total off so late that no mean can tell. False if that changes nothing."""
+        return False
+
     def widened(self, grid: Grid) -> Grid | None:
         """The same step with a wider window, where the window limits the precision."""
         return None

@@ -18,7 +18,16 @@ from varlp.results.rules import Tally
 from varlp.settings.base import TotalFamily
 from varlp.settings.evaluated import Evaluation
 from varlp.settings.forward.masses import Recorded
-from varlp.settings.grids import BUDGET, CHEAP_SHARE, DEFAULT_GAP, FIRST_CELLS, Attempt, GridChooser, round_step
+from varlp.settings.grids import (
+    BUDGET,
+    CHEAP_SHARE,
+    DEFAULT_GAP,
+    FINEST_STEP,
+    FIRST_CELLS,
+    Attempt,
+    GridChooser,
+    round_step,
+)
 from varlp.tolerances import MEAN_TAIL
 
 WIDE = 0.05  # a distribution with more rounding than this says so
@@ -27,6 +36,7 @@ BULK_MARGIN = 3  # in spreads, around the quantiles that matter
 MOST_CELLS = 1e6  # of a policy's own total, beyond which a finer one is followed with it only on request
 FORWARD_PASSES = 1 / 2  # a forward pass takes one action in each cell
 EFFORT = 5  # a distribution gets this much less work than a solve
+SECOND_LOOK = 0.1  # of that work, for narrowing a distribution unasked
 
 
 def quantile_range(law: Distribution, thin: float) -> tuple[float, float]:
@@ -190,15 +200,20 @@ class Evaluator:
             exact = lattice is not None and (lattice % step == 0 or (asked is None and step <= 2 * lattice))
             step = lattice if exact and lattice else step
             tally, before = Tally(step, "nearest" if exact else "centred", family.scope.factor), running.work
+            if grid.stages and family.scope.horizon is None:  # a finer step needs a later cut-off too
+                alike = round_step(float(step) * family.reward_range() / size)
+                grid = replace(grid, stages=max(grid.stages, family.grid(alike, "centred").stages))
             law = self._walk(policy, grid, Recorded(quantity, tally, terminal))
             wanted = DEFAULT_GAP if self._gap is None else self._gap
-            if exact or asked or _gap_of(law) <= wanted:
+            width = law.rounding[1] - law.rounding[0]
+            if exact or asked or _gap_of(law) <= wanted or width <= FINEST_STEP * wanted * size:
                 return law
-            affordable = (running.work - before + 1e6) / (BUDGET / EFFORT * (1 if self._gap is None else 10))
-            factor = max(0.9 * wanted / _gap_of(law), affordable, 1 / 20)
+            share = 10 if self._gap is not None else 1 if quantity is not None else SECOND_LOOK
+            affordable = (running.work - before + 1e6) / (BUDGET / EFFORT * share)
+            factor = max(0.7 * wanted / _gap_of(law), affordable, 1 / 20)
             if lattice is not None and lattice / step >= max(affordable, 1 / FIRST_CELLS[0]):
                 factor = float(lattice / step)
-            if factor > 0.5:
+            if factor > 0.5 and (self._gap is None or affordable > 0.5):
                 return law
             step = round_step(float(step) * factor)
 

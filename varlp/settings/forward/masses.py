@@ -231,7 +231,7 @@ class WindowedMasses(Masses):
             )
         )
         self._check_sum(moved, stage)
-        clock.current().work += work + SLICE_WORK * slices + count
+        clock.current().work += work + SLICE_WORK * (slices + count)
         self._data, self._spare, self._rows = self._spare, self._data, out_rows
         if self.recorded is not None:
             used = np.flatnonzero(out_rows[:, 2]) // self.mdp.n_states

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from varlp._util.arrays import Array
+from varlp._util.limits import MAX_HORIZON
 from varlp.errors import ModelError
 from varlp.measures.costs import Cost, Term
 from varlp.measures.pricing import Charge
@@ -31,11 +32,14 @@ from varlp.settings.horizon.timeline import Timeline
 from varlp.settings.horizon.walking import Walk
 from varlp.settings.running_total import Induction, RunningTotal
 from varlp.settings.transient import StationaryMeans
+from varlp.tolerances import MEAN_TAIL
 
 TRIMMED_FROM = 1e8  # operations of an untrimmed pass; below, even the farthest tail is followed
 
 
 class HorizonFamily(TotalFamily):
+    _fewest_stages = 0
+
     def _begin(self, scope: Scope) -> None:
         super()._begin(scope)
         self._axes: dict[Grid, Axis] = {}
@@ -71,7 +75,13 @@ class HorizonFamily(TotalFamily):
         return self.stages.effective_length * self.stages.reward_range + float(np.ptp(self.stages.terminal))
 
     def grid(self, step: Fraction, rounding: str) -> Grid:
-        return Grid(self.stages.count_for(float(step)), step, rounding)
+        return Grid(max(self.stages.count_for(float(step)), self._fewest_stages), step, rounding)
+
+    def postpone_cut_off(self) -> bool:
+        stages, before = self.stages, self._fewest_stages
+        if stages.length is None and (count := stages.count_for(MEAN_TAIL * stages.reward_range)) <= MAX_HORIZON:
+            self._fewest_stages = count
+        return self._fewest_stages != before
 
     def steps(self, grid: Grid) -> float:
         return min(grid.stages, 2 * self.stages.effective_length)
