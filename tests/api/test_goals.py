@@ -130,3 +130,27 @@ def test_an_unbounded_then_names_its_direction():
     idling = MDP.from_function(lambda state: ways if state == "open" else {}, ["open"], absorbing=True)
     with pytest.raises(varlp.ModelError, match="minus sign.*unbounded"):
         varlp.maximize(idling, Probability(at_most=1), then=Mean(), **question)
+
+
+def test_runs_that_start_in_the_goal_count_for_a_second_total():
+    question = {"start": {"open": 0.6, "done": 0.4}, "until": "done"}
+    free = {"free": Probability(at_most=0, of="fee") >= 0.7}  # so at most half of the others may pay
+    found = varlp.minimize(retries(), ValueAtRisk(0.95), subject_to=free, **question)
+    paid = varlp.evaluate(retries(), found, of="fee", **question)
+    assert found.value == 3 and found.constraints["free"].value == pytest.approx(paid.cdf(0)) and paid.cdf(0) > 0.69
+    with pytest.raises(varlp.InfeasibleError) as caught:
+        varlp.minimize(retries(), ValueAtRisk(0.95), subject_to={"few": Probability(0, of="fee") <= 0.3}, **question)
+    assert caught.value.nearest["few"] == pytest.approx(0.4)
+
+
+def test_no_worst_case_is_read_off_a_walk_that_was_cut_short():
+    limit = Mean("fee") <= 0.0
+    with pytest.raises(varlp.ModelError, match="no policy has a finite"):
+        varlp.minimize(retries(), ValueAtRisk(1), start="open", until="done", subject_to=limit)
+
+
+def test_then_on_policies_that_may_never_arrive():
+    ways = {"gamble": [("done", 0.8, 1), ("lost", 0.2, 1)], "walk": [("done", 1, 5)]}
+    mdp = MDP.from_function(lambda state: ways if state == "open" else {}, ["open"], absorbing=True)
+    with pytest.raises(varlp.ModelError, match="optimal value 1 may never arrive"):
+        varlp.minimize(mdp, ValueAtRisk(0.5), then=Mean(), start="open", until="done")

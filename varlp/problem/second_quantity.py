@@ -81,20 +81,21 @@ class StepValues(SecondQuantity):
 
 
 class Totals(SecondQuantity):
-    def __init__(self, counter: Counter, goal: Array | None) -> None:
-        self.levels, self._counter, self._goal = Levels(counter.totals), counter, goal
+    def __init__(self, counter: Counter, goal: Array | None, start: Array) -> None:
+        self.levels, self._counter, self._goal, self._start = Levels(counter.totals), counter, goal, start
 
     def chance(self, source: Measure, count: int, weight: float) -> Measure:
-        goal, size = self._goal, self._counter.size
+        goal, within = self._goal, np.arange(len(self._start)) % self._counter.size < count
+        # The chance so far. Until a goal, a run counts on the bad side until it arrives on the good one.
+        so_far = 1.0 * within if goal is None else np.where(goal, within, weight > 0).astype(float)
 
         def change(model: MDP, stage: int) -> Array:
-            within = np.arange(model.n_states) % size < count
             if goal is None:
-                return model.transitions.expect(1.0 * within) - within[model.pair_state]
-            arrivals = goal & (within == (weight < 0))
-            return -np.sign(weight) * model.transitions.expect(1.0 * arrivals) * ~goal[model.pair_state]
+                return model.transitions.expect(so_far) - so_far[model.pair_state]
+            return model.transitions.expect(so_far - (weight > 0)) * ~goal[model.pair_state]
 
-        constant = -self._counter.low < count if goal is None else weight > 0
+        started = so_far[self._start > 0]
+        constant = started[0] if np.ptp(started) == 0 else self._start @ so_far
         return Combination(((1.0, Derived(source, Charge(change))),), float(constant))
 
 

@@ -124,7 +124,8 @@ class StandardForm:
             return StepValues(self.mdp, name)
         if self.counter is None or self.counter.quantity != name:
             raise ModelError(f"this LP does not follow the total of {name!r}; put a constraint on it in subject_to")
-        return Totals(self.counter, self.scope.goal_mask(self.mdp) if self.scope.kind == "goal" else None)
+        goal = self.scope.goal_mask(self.mdp) if self.scope.kind == "goal" else None
+        return Totals(self.counter, goal, self.mdp.start_vector(self.scope.start))
 
 
 def _tracked(problem: Problem) -> list[str | None]:

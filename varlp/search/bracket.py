@@ -15,7 +15,7 @@ import numpy as np
 
 from varlp._util import clock
 from varlp.backends import Method
-from varlp.errors import LimitError, ModelError
+from varlp.errors import LimitError, ModelError, SolverError
 from varlp.lp.decomposition import NearlyInfeasible
 from varlp.measures import Measure
 from varlp.measures.costs import Cost
@@ -271,6 +271,13 @@ class Refinement:
         try:
             with clock.narrowing(False, False):
                 last = break_ties(inner, self._problem, found.last, self._trace)
+        except Infeasible:
+            if inner.setting.finishing() is None:
+                raise SolverError("the optimal policy was lost to rounding error; leave then= out") from None
+            raise ModelError(
+                f"every policy with the optimal value {found.value:.10g} may never arrive at the goal, so "
+                f"then={self._problem.then} is infinite for all of them; leave it out"
+            ) from None
         except Unbounded as cycle:
             raise ModelError(
                 f"then={self._problem.then} goes in the objective's direction, and a minus sign would reverse that. "

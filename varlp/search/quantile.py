@@ -19,6 +19,7 @@ from varlp.search.optimum import Infeasible, Optimum, no_finite_quantile
 from varlp.search.spare_probability import sparing_mean
 from varlp.search.sweeps import Focus, swept_crossing
 from varlp.search.targets import TargetChooser
+from varlp.settings.evaluated import Evaluation
 from varlp.tolerances import SOLVER_SLACK, TIE
 
 FIRST_STRIDE = 16  # levels, where X is unbounded and nothing is known
@@ -36,6 +37,13 @@ def best_mean(inner: Inner, sign: int, thorough: bool = True) -> Answer:
         raise Infeasible
     answer.price_proof, inner.hints.multipliers = replace(inner.rows.no_proof(), avoiding=True), None
     return answer
+
+
+def rank_reached(ranks: RankedLevels, evaluation: Evaluation) -> int:
+    """Of a policy's VaR. Where that lies in a far tail which was not followed, nothing is known to be reached."""
+    lower, upper = evaluation.law.pooled
+    unseen = ranks.alpha < lower if ranks.sign > 0 else 1 - ranks.alpha < upper
+    return 0 if unseen else ranks.rank(evaluation.quantile(ranks.alpha))
 
 
 class QuantileSearch:
@@ -117,7 +125,7 @@ class QuantileSearch:
         return self._setting.finite_or_infinite(self._ranks.value(rank))
 
     def _rank_of(self, answer: Answer) -> int:
-        return self._ranks.rank(answer.evaluation.quantile(self._ranks.alpha))
+        return rank_reached(self._ranks, answer.evaluation)
 
     def _take_best_mean(self, thorough: bool = True) -> None:
         answer = best_mean(self._inner, self._ranks.sign, thorough)
@@ -129,7 +137,7 @@ class QuantileSearch:
         inner, evaluation = self._inner, self._setting.evaluate(policy)
         self._targets.opening = evaluation.law
         if inner.method.hook is None and not inner.deterministic and not inner.rows.broken(evaluation):
-            self.reached = max(self.reached, self._ranks.rank(evaluation.quantile(self._ranks.alpha)))
+            self.reached = max(self.reached, rank_reached(self._ranks, evaluation))
             self._narrow()
 
     def _ask(self, goal: int) -> None:

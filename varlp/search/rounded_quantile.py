@@ -16,7 +16,7 @@ from varlp.measures.rows import Proof
 from varlp.results.trace import Step
 from varlp.search.inner import Inner
 from varlp.search.optimum import Infeasible, Optimum, no_finite_quantile
-from varlp.search.quantile import best_mean
+from varlp.search.quantile import best_mean, rank_reached
 from varlp.search.sweeps import Focus, swept_crossing
 from varlp.search.targets import TargetChooser
 
@@ -50,7 +50,7 @@ def _under_constraints(
     close, low, high = CLOSE_ENOUGH * (setting.rounding[1] - setting.rounding[0]), 0, ranks.size
     if expected is None:
         answer = best_mean(inner, ranks.sign)
-        low = ranks.rank(answer.evaluation.quantile(ranks.alpha))
+        low = rank_reached(ranks, answer.evaluation)
         found.append((low, 0, answer))
     goal = low + 1 if expected is None else ranks.rank(expected)
     for _ in range(MOST_TARGETS):
@@ -59,7 +59,7 @@ def _under_constraints(
         clock.tick(f"target {question.term.threshold:.6g}")
         if not (answer := inner.ask(question)).feasible:
             raise Infeasible
-        found.append((ranks.rank(answer.evaluation.quantile(ranks.alpha)), goal, answer))
+        found.append((rank_reached(ranks, answer.evaluation), goal, answer))
         low, high = max(low, found[-1][0]), high if question.met(answer.value) else min(high, goal)
         trace.append(answer.effort.step(question.term.threshold, question.probability(answer.value), ranks.value(low)))
         targets.record(question.term.threshold, question.probability(answer.value), found[-1][0] - goal)

@@ -32,6 +32,7 @@ MOST_REFINEMENT = 40  # a prediction is trusted only this far
 SAFETY = 0.9  # aim this far inside the gap, since a near miss costs a whole solve
 FINEST_STEP = 1e-3  # times the gap and the smallest reward
 FIRST_CELLS = (100, 1000)
+LONG_LATTICE = 1_000_000  # cells
 
 
 def round_step(step: float) -> Fraction:
@@ -86,7 +87,8 @@ class GridChooser:
     def exact(self) -> Grid | None:
         """An exact grid: the rewards' own, unless that is long and the reachable totals are few."""
         lattice = None if self._lattice is None else self._grid(self._lattice)
-        return lattice if lattice is not None and self._is_quick(lattice) else self._family.listed_grid() or lattice
+        short = self._lattice is not None and self._family.total_range() <= LONG_LATTICE * self._lattice
+        return lattice if lattice and short and self._is_quick(lattice) else self._family.listed_grid() or lattice
 
     def known_at_once(self) -> Grid | None:
         """The user's grid, or an exact one that is surely affordable."""

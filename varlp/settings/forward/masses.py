@@ -211,7 +211,7 @@ class WindowedMasses(Masses):
         moved += sum(
             workers.run(
                 spread_masses,
-                SLICE_STEPS * slices + work / 1000,
+                SLICE_STEPS * slices + work / 200,
                 work,
                 self._data,
                 self._rows,
