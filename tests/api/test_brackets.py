@@ -150,3 +150,11 @@ def test_a_discounted_total_that_is_always_zero_passes_its_check():
         idle, varlp.ConditionalValueAtRisk(0.9, "upper"), discount=0.7, until=0, start=0, resolution=0.01
     )
     assert found.bounds[0] <= 0 <= found.bounds[1] < 0.1
+
+
+def test_a_huge_unused_loss_moves_no_likely_total_into_a_pooled_tail():
+    rows = [(0, "on", 1, 1, 1), (0, "bet", 1, 0.99, 2), (0, "bet", 1, 0.01, -1e5)]
+    rows += [(1, "bet", 1, 0.8, 1), (1, "bet", 1, 0.2, -1e5), (1, "on", 0, 0.99, 3), (1, "on", 1, 0.01, 3)]
+    mdp, tail = varlp.MDP.from_table(rows), varlp.ConditionalValueAtRisk(0.5)
+    found = varlp.maximize(mdp, tail, discount=0.5, start=0, gap=0.02)
+    assert found.bounds[0] <= 10 / 3 <= found.bounds[1] and max(found.distribution.pooled) < 0.05  # 1, 3, 1, 3, ...

@@ -177,6 +177,8 @@ class Evaluator:
                 middle = float(np.abs(quantile_range(law, 0.5)).max())
                 if (gap := likely / max(spread_of(law), middle / 10, step) * DEFAULT_GAP / 0.01) <= DEFAULT_GAP:
                     break
+                if step <= FINEST_STEP * chooser.smallest_reward and spread_of(law) <= step:  # X is all but constant
+                    break
             grid = chooser.next(Attempt(grid, gap, EFFORT * (10 if rough else 1) * (running.work - before)))
         return law
 

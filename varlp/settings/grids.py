@@ -68,7 +68,8 @@ class GridChooser:
         self.gap, self._default = DEFAULT_GAP if gap is None else gap, gap is None and resolution is None
         self._budget = BUDGET * (1 if self._default else ASKED_BUDGETS)
         self._lattice, sizes = family.lattice_step(), np.abs(family.mdp.reward_levels[0])
-        self._finest = FINEST_STEP * min(self.gap or 1.0, 1.0) * sizes[sizes > 0].min(initial=family.reward_range())
+        self.smallest_reward = sizes[sizes > 0].min(initial=family.reward_range())
+        self._finest = FINEST_STEP * min(self.gap or 1.0, 1.0) * self.smallest_reward
 
     def _grid(self, step: Fraction) -> Grid:
         if self._lattice is not None and self._lattice % step == 0:

@@ -211,7 +211,7 @@ class WindowedMasses(Masses):
         moved += sum(
             workers.run(
                 spread_masses,
-                SLICE_STEPS * slices + work / 200,
+                SLICE_STEPS * slices + (work + cells) / 200,
                 work,
                 self._data,
                 self._rows,
@@ -231,7 +231,7 @@ class WindowedMasses(Masses):
             )
         )
         self._check_sum(moved, stage)
-        clock.current().work += work + SLICE_WORK * (slices + count)
+        clock.current().work += work + cells + SLICE_WORK * (slices + count)
         self._data, self._spare, self._rows = self._spare, self._data, out_rows
         if self.recorded is not None:
             used = np.flatnonzero(out_rows[:, 2]) // self.mdp.n_states

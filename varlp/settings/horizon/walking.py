@@ -43,7 +43,7 @@ class Walk:
 
     def _limits(self, axis: Lattice, kept: tuple[float, float]) -> list[tuple[int, int]] | None:
         """By stage, the cells outside which a run can get back neither to an edge of the policy nor to `kept`."""
-        low, high = (end / float(axis.step) for end in kept)
+        low, high = ((end - error) / float(axis.step) for end, error in zip(kept, axis.rounding[::-1]))  # as listed
         far = POOLED_BEYOND * (high - low + 1)
         pools = axis.least[-1] < low - far, axis.most[-1] > high + far
         if not any(pools) or isinstance(self._policy, FunctionPolicy):
