@@ -8,7 +8,7 @@ from common import agree, arguments, at_most, show, show_machine, timed
 import varlp
 from varlp import Mean, ValueAtRisk
 
-PATIENCE = 90  # seconds
+PATIENCE = 120  # seconds
 
 
 def run(states: int, count: int, backend: str, limit: float) -> tuple[float, float]:
@@ -21,7 +21,7 @@ def run(states: int, count: int, backend: str, limit: float) -> tuple[float, flo
         ).value
 
     try:
-        found = timed(solve, lambda: models.budgeted(states, count), 3 if states * count <= 4000 else 1)
+        found = timed(solve, lambda: models.budgeted(states, count), 5 if states * count <= 4000 else 1)
     except varlp.LimitError:
         return math.nan, math.inf
     return found.result, found.seconds

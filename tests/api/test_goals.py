@@ -154,3 +154,11 @@ def test_then_on_policies_that_may_never_arrive():
     mdp = MDP.from_function(lambda state: ways if state == "open" else {}, ["open"], absorbing=True)
     with pytest.raises(varlp.ModelError, match="optimal value 1 may never arrive"):
         varlp.minimize(mdp, ValueAtRisk(0.5), then=Mean(), start="open", until="done")
+
+
+def test_the_distribution_under_a_huge_repeated_penalty():
+    rows = [("open", "try", "done", 0.2, 1), ("open", "try", "open", 0.7, 2), ("open", "try", "open", 0.1, 10**7)]
+    mdp = MDP.from_table(rows, absorbing=True)
+    law = varlp.minimize(mdp, ValueAtRisk(0.5), start="open", until="done").distribution
+    assert law.exact and law.value_at_risk(0.5) == 7  # 0.2 * (1 + 0.7 + 0.49 + 0.343) is the first above a half
+    assert law.cdf(10**7 - 1) == pytest.approx(2 / 3) and law.cdf(2 * 10**7 - 1) == pytest.approx(8 / 9)

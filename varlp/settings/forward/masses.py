@@ -23,6 +23,7 @@ from varlp.settings.forward.spreading import lay_out_masses, spread_masses
 from varlp.tolerances import POLICY_SUM, PROBABILITY_FLOOR
 
 SLICE_STEPS = 4.0  # microseconds for the interpreter to move one slice
+LISTED_WORK = 500  # cells that take as long as one outcome of a listed total
 SLICE_WORK = 50  # cells that take as long as starting a slice
 
 
@@ -78,8 +79,13 @@ class Masses(ABC):
 
 
 class ListedMasses(Masses):
-    def __init__(self, mdp: MDP, policy: Policy, tally: Tally, recorded: Recorded | None, start: Array) -> None:
+    """Each (state, total) that has more than a `negligible` probability."""
+
+    def __init__(
+        self, mdp: MDP, policy: Policy, tally: Tally, recorded: Recorded | None, start: Array, negligible: float = 0.0
+    ) -> None:
         super().__init__(mdp, policy, tally, recorded)
+        self._negligible = negligible
         self._state = np.flatnonzero(start)
         self._total, self._other, self._mass = np.zeros(len(self._state)), np.zeros(len(self._state)), start[start > 0]
 
@@ -99,7 +105,9 @@ class ListedMasses(Masses):
         table = model.transitions.outcomes()
         check_memory(120.0 * np.diff(table.first)[pair].sum(), "this policy's distribution", "pass a resolution")
         use, outcome = members(table.first, pair)
-        totals, key = merge(self._total[cell[use]] + factor * table.reward[outcome])
+        reward = factor * table.reward[outcome]
+        reward = reward if self.tally.step is None else self.tally.value(self.tally.steps(reward))
+        totals, key = merge(self._total[cell[use]] + reward)
         others, which = np.zeros(1), 0
         if self.recorded is not None:
             added = self.recorded.tally.steps(factor * model.outcome_values(self.recorded.quantity)[outcome])
@@ -107,7 +115,9 @@ class ListedMasses(Masses):
         keys, index = np.unique(
             (table.next_state[outcome] * len(totals) + key) * len(others) + which, return_inverse=True
         )
-        self._mass = np.bincount(index, flow[use] * table.probability[outcome]) + PROBABILITY_FLOOR
+        mass = np.bincount(index, flow[use] * table.probability[outcome]) + PROBABILITY_FLOOR
+        keys, self._mass = keys[mass > self._negligible], mass[mass > self._negligible]
+        clock.current().work += LISTED_WORK * len(use)
         self._state, self._other = keys // (len(totals) * len(others)), others[keys % len(others)]
         self._total = totals[keys // len(others) % len(totals)]
 

@@ -16,12 +16,13 @@ from varlp.results.distribution import Distribution
 from varlp.results.policy import HistoryPolicy, Policy, StationaryPolicy
 from varlp.results.rules import Tally
 from varlp.settings.evaluated import Evaluation
-from varlp.settings.forward.masses import Masses, Recorded, WindowedMasses
+from varlp.settings.forward.masses import ListedMasses, Masses, Recorded, WindowedMasses
 from varlp.settings.goal.trip import Trip
 from varlp.settings.horizon.stages import rounding_errors
 from varlp.tolerances import NEGLIGIBLE_MASS, POLICY_SUM
 
 MOST_STEPS = 1_000_000
+WIDE_JUMP, FEW_REWARDS = 5_000, 6  # cells, and distinct rewards
 LOOK_EVERY = 8  # steps
 PATIENCE = 1_000  # steps, on top of one for each state and each cell of the policy, without any arrival
 
@@ -37,6 +38,14 @@ def hopeful_states(trip: Trip, policy: Policy) -> Array:
     return trip.live & Router(trip.mdp, used).reaching(trip.goal)
 
 
+def _totals_lie_far_apart(trip: Trip, tally: Tally) -> bool:
+    """With a huge penalty among small costs, or a few large ones, a window of totals would be nearly empty."""
+    sizes = np.abs(tally.steps(trip.mdp.reward_levels[0]))
+    if sizes.max() < WIDE_JUMP:
+        return False
+    return len(sizes) <= FEW_REWARDS or sizes.max() > WIDE_JUMP / 10 * max(np.median(sizes), 1)
+
+
 class Arrivals:
     def __init__(
         self, trip: Trip, start: Array, policy: Policy, tally: Tally, thin: float, recorded: Recorded | None = None
@@ -44,7 +53,8 @@ class Arrivals:
         self._trip, self._policy, self._recorded = trip, policy, recorded
         self._negligible = NEGLIGIBLE_MASS * (thin or NEGLIGIBLE_MASS)
         each = self._negligible / (PATIENCE * len(start)) if thin else 0.0
-        self.masses: Masses = WindowedMasses(trip.mdp, policy, tally, recorded, start, each)
+        layout = ListedMasses if recorded is None and _totals_lie_far_apart(trip, tally) else WindowedMasses
+        self.masses: Masses = layout(trip.mdp, policy, tally, recorded, start, each)
         self.usage, self._hopeful, self._stalled = np.zeros(trip.mdp.n_pairs), hopeful_states(trip, policy), False
         edges = policy.staged_rules()[1].lower if isinstance(policy, HistoryPolicy) else np.zeros(0)
         self._patience = (
