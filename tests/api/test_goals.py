@@ -19,9 +19,9 @@ RISKY = MDP.from_table([("road", "drive", "home", 0.9, 3), ("road", "drive", "di
         ("coin2", "steps", "finished", (48, 96, 135.256239)),
         ("firewire", "time", "done", (138.25, 159, 159)),
         ("csma2-4", "time", "all_delivered", (75.650783, 88, 93.256272)),
-        ("coin4", "steps", "finished", (192, 396, 549.009366)),
+        pytest.param("coin4", "steps", "finished", (192, 396, 549.009366), marks=pytest.mark.slow),
         ("wlan2", "cost", "sent", (7625, 7950, 7981.25)),
-        ("wlan4", "time", "sent", (1325, 1650, 1681.25)),
+        pytest.param("wlan4", "time", "sent", (1325, 1650, 1681.25), marks=pytest.mark.slow),
     ],
 )
 def test_the_prism_benchmarks(name, reward, goal, answers):

@@ -87,7 +87,9 @@ def test_discounted_machine():
     assert not found.exact and found.value == low <= -2.814 and high >= -2.825 and high - low <= 0.02
 
 
-@pytest.mark.parametrize("scope", [{"discount": 0.9}, {"horizon": 100}], ids=["discounted", "horizon"])
+@pytest.mark.parametrize(
+    "scope", [{"discount": 0.9}, pytest.param({"horizon": 100}, marks=pytest.mark.slow)], ids=["discounted", "horizon"]
+)
 @pytest.mark.parametrize("name", STARTS)
 def test_default_brackets_are_within_one_percent(name, scope):
     mdp = varlp.read(reference(f"public/{name}.csv"))

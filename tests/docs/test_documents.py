@@ -88,6 +88,7 @@ def test_help_is_complete_and_its_example_runs(item, tmp_path, monkeypatch):
     assert tried and not failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks(path, tmp_path):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
