@@ -123,14 +123,9 @@ class Refinement:
                 found = self._on(grid)
             except Undecided:
                 found, undecided = None, undecided + 1
-                if self._blames_cut_off(undecided) and grid.step and family.postpone_cut_off():
-                    grid = family.grid(grid.step, grid.rounding)
+                if later := self._cut_off_later(family, grid, undecided):
+                    grid = later
                     continue
-                if self._blames_cut_off(0) and self._problem.scope.horizon is None and grid.stages:
-                    raise LimitError(
-                        "a limit on a discounted mean is within rounding error of the best that any policy reaches, so "
-                        f"none is proven to meet it; loosen it by {ROOM_FOR_CUT_OFF:g} of its size"
-                    ) from None
             if found is not None and self._is_stuck(found):
                 if not family.trims_coarsely and method.resolution is None:
                     break
@@ -150,16 +145,25 @@ class Refinement:
             grid = finer
         if self._previous is None:
             raise LimitError(
-                f"at a resolution of {float(grid.step or 0):g} no policy is proven to meet the constraints, "
-                "nor are they "
-                "proven infeasible, so a bound is very close to its limit; loosen it, or use a finer resolution"
+                f"at a resolution of {float(grid.step or 0):g} no policy is proven to meet the constraints, nor are "
+                "they proven infeasible, so a bound is very close to its limit; loosen it, or use a finer resolution"
             )
         return self._previous
 
-    def _blames_cut_off(self, undecided: int) -> bool:
+    def _cut_off_later(self, family: TotalFamily, grid: Grid, undecided: int) -> Grid | None:
         """After the cut-off a policy seeks the best mean reward, which can break a tight limit on another mean."""
         on_totals = [each.measure.follows_total for each in self._problem.constraints.values()]
-        return not all(on_totals) and (not any(on_totals) or undecided >= MOST_UNDECIDED)
+        is_cut_off = grid.stages and self._problem.scope.horizon is None
+        if grid.step is None or not is_cut_off or all(on_totals) or (any(on_totals) and undecided < MOST_UNDECIDED):
+            return None
+        if family.postpone_cut_off():
+            return family.grid(grid.step, grid.rounding)
+        if any(on_totals):
+            return None
+        raise LimitError(
+            "a limit on a discounted mean is within rounding error of the best that any policy reaches, so none is "
+            f"proven to meet it; loosen it by {ROOM_FOR_CUT_OFF:g} of its size"
+        )
 
     def _is_stuck(self, found: Bracket) -> bool:
         """Whether a much finer step left the bracket as wide, and wider than the rounding explains."""
