@@ -1,3 +1,4 @@
+import signal
 import sys
 from pathlib import Path
 
@@ -19,6 +20,14 @@ def reference(name):
 
 def small(name):
     return varlp.read(DATA / "small" / f"{name}.csv")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def hear_ctrl_c():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")
