@@ -269,9 +269,9 @@ class Refinement:
     def _with_ties_broken(self, found: Bracket) -> Bracket:
         self._on_bracket(found)
         inner, grid = found.inner, found.evidence.policy_grid
-        if grid.rounds and isinstance(self._family, TotalFamily) and not self._method.backend.always_whole:
+        if inner.threshold_gap and isinstance(self._family, TotalFamily):
             rough = self._family.untrimmed_work(grid) > ROUGH_FROM
-            inner = replace(inner, gap=INNER_GAP * (self._method.gap or DEFAULT_GAP) * rough)
+            inner = replace(inner, gap=inner.threshold_gap * rough)
         try:
             with clock.narrowing(False, False):
                 last = break_ties(inner, self._problem, found.last, self._trace)
