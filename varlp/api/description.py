@@ -8,7 +8,7 @@ import numpy as np
 
 from varlp._util.limits import LP_BYTES_PER_ENTRY
 from varlp._util.types import Json, UserInput
-from varlp.measures.costs import Term
+from varlp.measures.payoff import Payoff
 from varlp.model import MDP
 from varlp.model.graph import closed_classes
 from varlp.model.levels import grid_step
@@ -68,7 +68,7 @@ def _finite_size(mdp: MDP, horizon: int | None, start: UserInput) -> dict[str, i
     family = HorizonFamily(mdp, Scope.checked(mdp, horizon, None, start))
     if (grid := GridChooser(family, "down", 1).exact()) is None:
         return {}
-    cells = math.ceil(family.axis(grid).widths([Term("shortfall", 0.0), Term("excess", 0.0)]).sum())
+    cells = math.ceil(family.axis(grid).widths(Payoff.shortfall(0.0) + Payoff.excess(0.0)).sum())
     return {
         "rows": cells * mdp.n_states,
         "columns": cells * mdp.n_pairs,

@@ -21,11 +21,11 @@ FEW_ROWS = 10  # up to here, decomposition is cheap enough to remove even the no
 
 
 def entries_of(task: Task) -> float:
-    return task.setting.lp_entries(task.cost.terms + task.rows.terms, compact=True)
+    return task.setting.lp_entries(task.cost.payoff + task.rows.payoff, compact=True)
 
 
 def _density(cost: Cost) -> float:
-    return 1.0 if cost.terms or cost.per_use is None else float(np.count_nonzero(cost.per_use)) / len(cost.per_use)
+    return 1.0 if cost.payoff or cost.per_use is None else float(np.count_nonzero(cost.per_use)) / len(cost.per_use)
 
 
 def patience(task: Task) -> float:
@@ -34,7 +34,7 @@ def patience(task: Task) -> float:
     if entries > LARGEST_FALLBACK:
         return math.inf
     full_rows = sum(_density(row.cost) for row in task.rows.rows)
-    if entries <= SMALL_LP or (not task.cost.terms and rows > FEW_ROWS and full_rows < rows / 10):
+    if entries <= SMALL_LP or (not task.cost.payoff and rows > FEW_ROWS and full_rows < rows / 10):
         return 0
     expected = ROUNDS_PER_ROW * (1 + rows)
     round_cost = 1 + (rows / 100) ** 2  # the master LP is dense, and grows with the rows both ways

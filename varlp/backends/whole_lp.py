@@ -26,8 +26,8 @@ from varlp.tolerances import OPTIMALITY
 
 
 def occupancy_for(setting: Setting, cost: Cost, rows: Rows, compact: bool = False) -> Occupancy:
-    terms = cost.terms + rows.terms
-    entries = setting.lp_entries(terms, compact)
+    payoff = cost.payoff + rows.payoff
+    entries = setting.lp_entries(payoff, compact)
     if entries == math.inf:
         raise ModelError(
             "this total has no finite LP: its cycles have both signs, or every run starts in the goal; "
@@ -35,7 +35,7 @@ def occupancy_for(setting: Setting, cost: Cost, rows: Rows, compact: bool = Fals
         )
     what = f"the whole LP, with up to {entries:,.0f} non-zeros,"
     check_memory(LP_BYTES_PER_ENTRY * entries, what, "use backend='highs', which decomposes it")
-    return setting.occupancy(terms, rows.never, compact)
+    return setting.occupancy(payoff, rows.never, compact)
 
 
 def whole_program(occupancy: Occupancy, cost: Cost, rows: Rows, sense: str = "min") -> LinearProgram:
@@ -59,7 +59,9 @@ def whole_program(occupancy: Occupancy, cost: Cost, rows: Rows, sense: str = "mi
 
 
 def row_signs(rows: Rows) -> Array:
-    return np.array([np.sign(row.cost.terms[0].weight) if row.of_quantile else row.sign for row in rows.rows], float)
+    return np.array(
+        [np.sign(row.cost.payoff.indicators[0].weight) if row.of_quantile else row.sign for row in rows.rows], float
+    )
 
 
 def pricer(
@@ -73,8 +75,8 @@ def pricer(
         if not measure.is_linear:
             raise ModelError(f"{measure} is not linear in the occupancy measure; put it in subject_to instead")
         restated = restate(measure)
-        cost = None if restated.follows_total and not hasattr(setting, "levels") else restated.cost(setting)
-        if cost is None or not occupancy.prices(cost.terms):
+        cost = None if restated.follows_total and not setting.follows_x else restated.cost(setting)
+        if cost is None or not occupancy.prices(cost.payoff):
             raise ModelError(f"this LP merges the totals that {measure} tells apart; put it in subject_to instead")
         coefficients = occupancy.coefficients(cost)
         return np.pad(coefficients, (0, width - len(coefficients))), occupancy.constant(cost)

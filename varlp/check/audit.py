@@ -116,7 +116,7 @@ class _Audit:
         if math.isinf(claim.limit):
             return reaches, self._sign * claim.limit > 0
         rows, better = self._rows(where), Question.of_bound(where, alpha, self._sign, claim.limit, passing=True)
-        if better.term.threshold == where.levels.at(where.levels.size - 1 if self._sign > 0 else -1):
+        if better.target == where.levels.at(where.levels.size - 1 if self._sign > 0 else -1):
             return reaches, True  # X takes no better value
         proofs = [
             proof for proof in claim.evidence.proofs or [rows.no_proof()] if better.needs_never or not proof.avoiding

@@ -25,7 +25,7 @@ class Recomputation(Pricing):
 
 
 def final_cost(cost: Cost, never: Cost | None, x: Array) -> Array:
-    return cost.of_outcome(x) + (0.0 if never is None else np.where(never.of_outcome(x) > 0, np.inf, 0.0))
+    return cost.payoff(x) if never is None else np.where(never.payoff(x) > 0, np.inf, cost.payoff(x))
 
 
 def check_complete(policy: Policy) -> None:

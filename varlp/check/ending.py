@@ -11,7 +11,8 @@ from varlp._util.lu import solver
 from varlp.check.base import Recomputation, stationary_pairs
 from varlp.check.chains import chain_under
 from varlp.errors import ModelError
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator
 from varlp.measures.pricing import Charge, Potentials
 from varlp.model import MDP
 from varlp.model.graph import Router, reachable, sure_pairs
@@ -69,6 +70,8 @@ def least_values(
 class EndingMeans(Recomputation):
     """Means and frequencies with a discount, or until a goal. A `never` event is ending in a `dead` state."""
 
+    follows_x = False
+
     def __init__(
         self, mdp: MDP, start: Array, live: Array, dead: Array, discount: float, policy: Policy, direction: int
     ) -> None:
@@ -79,11 +82,11 @@ class EndingMeans(Recomputation):
     def per_use(self, charge: Charge, weight: float) -> Array:
         return weight * charge.by_pair(self.mdp, 0)
 
-    def finishing(self) -> Term | None:
-        return Term.unfinished(self._direction) if self._dead.any() else None
+    def finishing(self) -> Indicator | None:
+        return Indicator.unfinished(self._direction) if self._dead.any() else None
 
     def _arguments(self, cost: Cost, never: Cost | None) -> tuple[Array, Array]:
-        by_pair = np.zeros(self.mdp.n_pairs) if cost.per_use is None else cost.per_use
+        by_pair = cost.as_means(self.mdp.n_pairs)
         return by_pair, np.where(self._dead & (never is not None), np.inf, 0.0)
 
     def _from_start(self, values: Array) -> float:

@@ -39,7 +39,7 @@ class LongRun(Recomputation):
         return weight * charge.by_pair(self.mdp, 0)
 
     def _by_pair(self, cost: Cost) -> Array:
-        of_reward = self.mdp.expected_by_level(cost.of_outcome(self.mdp.reward_levels[0]))
+        of_reward = self.mdp.expected_by_level(cost.payoff(self.mdp.reward_levels[0]))
         return of_reward if cost.per_use is None else of_reward + cost.per_use
 
     def cost_of(self, policy: Policy, cost: Cost, never: Cost | None = None) -> float:

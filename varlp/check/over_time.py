@@ -10,6 +10,7 @@ rewards.
 from __future__ import annotations
 
 from abc import abstractmethod
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -116,7 +117,10 @@ class _Staged(Recomputation):
 
 
 class _Means(_Staged):
+    follows_x = False
+
     def _from_start(self, policy: Policy | None, cost: Cost, never: Cost | None) -> float:
+        cost = Cost(cost.as_means(self._first[-1] + self.mdp.n_states))
         values, held = self.charges(cost, self.count), None
         for stage in range(self.count - 1, -1, -1):
             model = self.mdp.at(stage)
@@ -272,18 +276,18 @@ class _Lattice(_Staged):
 
     def _pass(self, policy: Policy | None, cost: Cost, never: Cost | None, span: int) -> Array:
         """For runs that start at z = 0 to `span`. A bound is lowered by all that trimming can have changed it."""
-        step, priced, direction = float(self.grid.step or 1), cost + (never or Cost()), self.problem.direction(self.mdp)
+        step, payoff, direction = float(self.grid.step or 1), cost.payoff_with(never), self.problem.direction(self.mdp)
         error = cost.negligible(self.problem.thinnest_tail, step, self.quick and self.grid.rounds and policy is None)
         error /= 4 if self.quick else LINEAR_TRIMMING
         # Rounding in two hops errs further the same way, which is safe if the cost is monotone that way.
-        split = policy is None and (not self.grid.rounds or priced.favours(direction))
+        split = policy is None and (not self.grid.rounds or payoff.favours(direction))
         slack = np.arange(self.count + 2) * (split and self.grid.rounds)
         least, most = (self._least - slack).astype(int).tolist(), (self._most + span + slack).astype(int).tolist()
-        marks = [round(term.threshold / step) for term in priced.terms if term.is_finite] or [0]
+        marks = payoff.cells(self.grid.step or Fraction(1)) or [0]
         low, high = (min(max(end, least[-1]), most[-1]) for end in (min(marks), max(marks) + 1))
         values = final_cost(cost, never, self.tally.value(np.arange(low, high + 1)))
         rules, options, shifts = None if policy is None else RulesByStage(self.mdp, policy, self.grid.step), {}, {}  # type: ignore[arg-type,var-annotated]
-        slopes, monotone = [slope * step for slope in cost.slopes], priced.favours(1) or priced.favours(-1)
+        slopes, monotone = [slope * step for slope in cost.payoff.end_slopes], payoff.is_monotone
         with ValueTable(values, low, slopes, error / (4 * self.count + 4), monotone) as table:
             each = np.arange(self.mdp.n_states + 1)
             ending = Hop(each, each, 0 * each[1:], np.ones(self.mdp.n_states), self._final)

@@ -25,7 +25,8 @@ from varlp.check.ending import EndingMeans, least_values, values_under
 from varlp.check.levels import LevelSolver, settled
 from varlp.check.windows import Options
 from varlp.errors import ModelError
-from varlp.measures.costs import FAR, Cost, Term
+from varlp.measures.costs import FAR, Cost
+from varlp.measures.payoff import Indicator
 from varlp.measures.pricing import Charge, Potentials
 from varlp.model import MDP
 from varlp.model.graph import Router, least_to_goal
@@ -107,8 +108,8 @@ class _Budgets(Recomputation):
     def per_use(self, charge: Charge, weight: float) -> Array:
         return weight * charge.by_pair(self.mdp, 0)
 
-    def finishing(self) -> Term | None:
-        return Term.unfinished(self._direction) if self._dead.any() else None
+    def finishing(self) -> Indicator | None:
+        return Indicator.unfinished(self._direction) if self._dead.any() else None
 
     def cost_of(self, policy: Policy, cost: Cost, never: Cost | None = None) -> float:
         if (
@@ -128,7 +129,7 @@ class _Budgets(Recomputation):
         return float(self._pass(options, cost, never, 0, margin)[0]) + cost.constant
 
     def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
-        if not self._monotone and not (cost + (never or Cost())).favours(self._direction):
+        if not self._monotone and not cost.payoff_with(never).favours(self._direction):
             return -np.inf
         return float(self._pass(Options.of(self._hop), cost, never, 0, self._grid.margin)[0]) + cost.constant
 
@@ -147,11 +148,8 @@ class _Budgets(Recomputation):
             self._tally.value(self._sign * (level + side / 2)),
             self._ends(cost, never, np.array([level])),
         )
-        bending = [
-            term for term in cost.terms if not term.is_indicator and (x < term.threshold) == (term.kind == "shortfall")
-        ]
         slope, ends = (
-            self._sign * float(self._step) * sum(term.trend for term in bending),
+            self._sign * float(self._step) * cost.payoff.slope_at(x),
             np.where(self._dead, lost, arriving),
         )
         if arriving == np.inf or (
@@ -173,13 +171,9 @@ class _Budgets(Recomputation):
     ) -> Array:
         """For runs that start at z = 0 to `span`. With `leaving`, the chance of leaving the window instead."""
         mdp, hop, sign, states = self.mdp, self._hop, self._sign, np.flatnonzero(self._start)
-        marks = [
-            term.threshold / self._step
-            for term in (cost + (never or Cost())).terms
-            if abs(term.threshold) < self._step * FAR / 2
-        ]
+        marks = [cell for cell in cost.payoff_with(never).cells(self._step) if abs(cell) < FAR / 2]
         edged = options.begin > -ENDLESS
-        edges = np.append([round(mark) + 1 for mark in marks], options.begin[edged]).astype(np.int64)
+        edges = np.append([mark + 1 for mark in marks], options.begin[edged]).astype(np.int64)
         bends = (
             sign * edges
             + np.append(np.zeros(len(marks), np.int64), self._height[owners(options.first)[edged]])

@@ -144,7 +144,7 @@ class Measure(ABC):
             sign = -1 if relation == ">=" else 1
             return rows.limiting(name, self.cost(pricing, sign), sign * bound, sign)
         cost = self.cost(pricing)
-        if cost.terms and pricing.rounding != (0.0, 0.0):
+        if cost.payoff and pricing.rounding != (0.0, 0.0):
             raise ModelError(
                 f"the constraint {name!r} fixes a probability, which rounded rewards cannot prove; use <= or >="
             )

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 from varlp._util.types import Json
 from varlp.errors import ModelError, unknown
 from varlp.measures.base import Law, Measure, OfDistribution, checked_alpha
-from varlp.measures.costs import Cost, Tail, Term
+from varlp.measures.costs import Cost, Tail
+from varlp.measures.payoff import Side
 from varlp.measures.pricing import Pricing
 from varlp.model import MDP
 from varlp.tolerances import complement
@@ -58,7 +57,7 @@ class ConditionalValueAtRisk(OfDistribution):
 
     @property
     def extent(self) -> Tail:
-        return Tail(-1, self.alpha) if self.tail == "lower" else Tail(1, complement(self.alpha))
+        return Tail(Side.BELOW, self.alpha) if self.tail == "lower" else Tail(Side.ABOVE, complement(self.alpha))
 
     def at_level(self, alpha: float) -> Measure:
         return ConditionalValueAtRisk(alpha, self.tail, of=self.of)
@@ -72,17 +71,12 @@ class ConditionalValueAtRisk(OfDistribution):
 
     def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:
         self.check_direction(weight)
-        if math.isinf(pricing.shift(weight)):
-            raise ModelError(
-                "until a goal with rewards on no grid, all tails must favour one direction, "
-                f"and {self} pulls the other way; round the rewards in the model, or give a horizon"
-            )
-        rounding = Cost(constant=weight * pricing.shift(weight))
+        rounding = Cost(constant=weight * pricing.finite_shift(weight, self))
         return Cost.of_tail(self.extent, abs(weight), pricing.magnitude) + rounding
 
     def inner_objective(self, pricing: Pricing, sign: int, target: float | None) -> tuple[Cost, str]:
         assert target is not None
-        return Cost(terms=(Term("shortfall" if self.tail == "lower" else "excess", target),)), "min"
+        return Cost(payoff=self.extent.overshoot(target)), "min"
 
     def trend(self, mdp: MDP) -> int:
         return int(self.of is None)

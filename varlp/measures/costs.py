@@ -9,126 +9,118 @@ from typing import NamedTuple
 import numpy as np
 
 from varlp._util.arrays import Array
+from varlp.errors import SolverError
+from varlp.measures.payoff import Indicator, Payoff, Side
 from varlp.tolerances import ABSOLUTE, COARSE_TRIMMING, LINEAR_TRIMMING, OPTIMALITY, THINNEST_TAIL, TRIMMING, complement
 
 FAR = 2**31  # in steps; the level that stands for the end of an unbounded range of totals
-INFINITE = 1e300  # a threshold that only a run which never arrives passes
-
-
-@dataclass(frozen=True)
-class Term:
-    """weight * E[f(X)], with f one of: X ≤ threshold ("at_most"), X > threshold ("above"),
-    (threshold - X)+ ("shortfall") and (X - threshold)+ ("excess")."""
-
-    kind: str
-    threshold: float
-    weight: float = 1.0
-
-    @classmethod
-    def unfinished(cls, direction: int) -> Term:
-        """The event that the goal is never reached, which puts X at the worst end."""
-        return cls("at_most", -INFINITE) if direction > 0 else cls("above", INFINITE)
-
-    @property
-    def is_finite(self) -> bool:
-        return abs(self.threshold) < INFINITE
-
-    @property
-    def is_indicator(self) -> bool:
-        return self.kind in ("at_most", "above")
-
-    def of(self, x: Array) -> Array:
-        if self.is_indicator or not self.weight:
-            return self.weight * ((x <= self.threshold) == (self.kind == "at_most"))
-        return self.weight * np.maximum(self.threshold - x if self.kind == "shortfall" else x - self.threshold, 0.0)
-
-    @property
-    def trend(self) -> float:
-        """Positive if the term rises with X, and negative if it falls."""
-        return -self.weight if self.kind in ("at_most", "shortfall") else self.weight
 
 
 class Tail(NamedTuple):
-    """The lowest (side -1) or highest (side +1) `mass` of X's probability.
+    """The lowest or the highest `mass` of X's probability.
 
     Rockafellar and Uryasev: side * CVaR is the least over thresholds η of  side * η + E[(side * (X - η))+] / mass.
     """
 
-    side: int
+    side: Side
     mass: float
 
     @property
     def alpha(self) -> float:
         """The quantile that is the best threshold."""
-        return self.mass if self.side < 0 else complement(self.mass)
+        return self.mass if self.side is Side.BELOW else complement(self.mass)
+
+    def overshoot(self, threshold: float) -> Payoff:
+        """(side * (X - threshold))+."""
+        return Payoff.shortfall(threshold) if self.side is Side.BELOW else Payoff.excess(threshold)
 
     def at(self, threshold: float) -> Cost:
-        term = Term("shortfall" if self.side < 0 else "excess", threshold, 1 / self.mass)
-        return Cost(terms=(term,), constant=self.side * threshold)
+        """Rockafellar and Uryasev's function at one threshold."""
+        payoff = self.overshoot(threshold) * (1 / self.mass)
+        return Cost(payoff=payoff, constant=self.side * threshold, largest_threshold=abs(threshold))
 
 
 @dataclass(frozen=True)
 class Cost:
-    """A cost for each use of a pair, plus terms in X, plus a constant, plus weighted CVaRs.
+    """per_use @ (uses of each pair) + E[payoff(X)] + constant + the sum of weight * side * CVaR over `tails`.
 
-    The CVaRs are in `tails`, with weights from 0 up. The cost is linear once their thresholds are `fixed`. `size` is
-    about how large their rounding noise is, in units of ABSOLUTE.
+    The tails' weights are from 0 up, and the cost is linear once their thresholds are `fixed`. Two fields only scale
+    tolerances: `size` is about how large the cost's rounding noise is, in units of ABSOLUTE, and `largest_threshold`
+    about how large its fixed CVaRs are.
     """
 
     per_use: Array | None = None
-    terms: tuple[Term, ...] = ()
+    payoff: Payoff = Payoff()
     constant: float = 0.0
     tails: tuple[tuple[float, Tail], ...] = ()
     size: float = 0.0
+    largest_threshold: float = 0.0
+
+    @classmethod
+    def of_event(cls, event: Indicator) -> Cost:
+        """The event's probability, times its weight."""
+        return cls(payoff=Payoff((event,)))
 
     @classmethod
     def of_tail(cls, tail: Tail, weight: float, magnitude: float) -> Cost:
         return cls(tails=((weight, tail),), size=weight * magnitude / max(tail.mass, THINNEST_TAIL))
 
     def __add__(self, other: Cost) -> Cost:
-        per_use = other.per_use if self.per_use is None else self.per_use
-        if self.per_use is not None and other.per_use is not None:
+        if self.per_use is None or other.per_use is None:
+            per_use = other.per_use if self.per_use is None else self.per_use
+        else:
             per_use = self.per_use + other.per_use
-        constant, size = self.constant + other.constant, self.size + other.size
-        return Cost(per_use, self.terms + other.terms, constant, self.tails + other.tails, size)
+        return Cost(
+            per_use=per_use,
+            payoff=self.payoff + other.payoff,
+            constant=self.constant + other.constant,
+            tails=self.tails + other.tails,
+            size=self.size + other.size,
+            largest_threshold=max(self.largest_threshold, other.largest_threshold),
+        )
 
     def __mul__(self, factor: float) -> Cost:
-        """Terms stay when the factor is 0, so that the same cells serve all multipliers."""
-        per_use = None if self.per_use is None or factor == 0 else self.per_use * factor
-        terms = tuple(Term(term.kind, term.threshold, term.weight * factor) for term in self.terms)
-        tails = tuple((weight * factor, tail) for weight, tail in self.tails)
-        return Cost(per_use, terms, self.constant * factor, tails, self.size * abs(factor))
+        return Cost(
+            per_use=None if self.per_use is None or factor == 0 else self.per_use * factor,
+            payoff=self.payoff * factor,
+            constant=self.constant * factor,
+            tails=tuple((weight * factor, tail) for weight, tail in self.tails),
+            size=self.size * abs(factor),
+            largest_threshold=self.largest_threshold,
+        )
 
     def fixed(self, thresholds: Mapping[Tail, float]) -> Cost:
+        """The linear cost that results from choosing each CVaR's threshold."""
         return sum((tail.at(thresholds[tail]) * weight for weight, tail in self.tails), replace(self, tails=()))
 
-    def of_outcome(self, x: Array) -> Array:
-        """The part that depends on X."""
-        return sum((term.of(x) for term in self.terms), np.zeros(np.shape(x)))
+    def payoff_with(self, never: Cost | None) -> Payoff:
+        """A payoff with this cost's knots and trends, and with those of the events that must never happen."""
+        return self.payoff if never is None else self.payoff + never.payoff
 
-    @property
-    def slopes(self) -> tuple[float, float]:
-        """Of `of_outcome`, below and above every threshold."""
-        below = -sum(term.weight for term in self.terms if term.kind == "shortfall")
-        return float(below), float(sum(term.weight for term in self.terms if term.kind == "excess"))
-
-    def favours(self, direction: int) -> bool:
-        """Whether a higher X (direction +1), or a lower one (-1), never costs more."""
-        return all(term.trend * direction <= 0 for term in self.terms)
+    def as_means(self, length: int) -> Array:
+        """`per_use`, for an engine that does not follow X. It would ignore the rest of the cost, so that is refused."""
+        if self.payoff or self.tails:
+            raise SolverError(
+                "a measure's cost depends on X, but its `needs` ask for no total; derive it from ExpectedPayoff"
+            )
+        return np.zeros(length) if self.per_use is None else self.per_use
 
     @property
     def largest_coefficient(self) -> float:
-        per_use = 0.0 if self.per_use is None else float(np.abs(self.per_use).max())
-        return max([per_use, self.size, *(abs(term.weight) for term in self.terms)])
+        sizes = [self.size]
+        sizes += [abs(indicator.weight) for indicator in self.payoff.indicators]
+        sizes += [ramp.height(1.0) for ramp in self.payoff.ramps]
+        if self.per_use is not None:
+            sizes.append(float(np.abs(self.per_use).max()))
+        return max(sizes)
 
     def negligible(self, thin: float, step: float, rounded: bool) -> float:
         """All that trimming a pass's windows may change this cost by. `thin` is the least probability that matters."""
-        sizes = [abs(term.weight) for term in self.terms if term.is_indicator]
-        for term in self.terms:
-            if not term.is_indicator:
-                sizes.append(abs(term.weight) * (step if rounded else step + abs(term.threshold)) * LINEAR_TRIMMING)
-        if not sizes:
+        if not self.payoff:
             return TRIMMING * thin * self.largest_coefficient
+        distance = step if rounded else step + self.largest_threshold
+        sizes = [abs(indicator.weight) for indicator in self.payoff.indicators]
+        sizes += [ramp.height(distance) * LINEAR_TRIMMING for ramp in self.payoff.ramps]
         return (COARSE_TRIMMING if rounded else TRIMMING) * thin * max(sizes)
 
     def gap_allowed(self, value: float) -> float:

@@ -57,7 +57,9 @@ class Envelope:
     def can_sweep(self, part: Proof) -> bool:
         """A sweep moves every threshold alike, so the Lagrangian may have none but the tails'."""
         priced = self._rows.lagrangian(self._cost, part.multipliers, 0.0 if part.infeasible else 1.0)
-        return not any(term.is_finite and term.weight for term in (priced + (self._rows.never or Cost())).terms)
+        payoff = priced.payoff_with(self._rows.never)
+        has_fixed_events = any(each.is_finite and each.weight for each in payoff.indicators)
+        return not has_fixed_events and not any(ramp.slope for ramp in payoff.ramps)
 
     def add(self, part: Proof, bound: float | None = None) -> bool:
         """`bound` is the part's own, where that is known already. False if the part proves nothing."""
@@ -202,7 +204,7 @@ class Envelope:
 def proven(pricing: Pricing, rows: Rows, cost: Cost, proof: Proof, enough: float = math.inf) -> float:
     """The lower bound that a proof gives on the cost of any feasible policy, recomputed."""
     if proof.avoiding:
-        rows, cost = rows.avoiding(cost.terms[0]), Cost()
+        rows, cost = rows.avoiding(cost.payoff.indicators[0]), Cost()
     if not proof.parts and rows.tails_with(Cost()) and not proof.multipliers.any():  # it holds without the rows
         rows, proof = Rows(never=rows.never), replace(proof, multipliers=np.zeros(0))
     if not proof.parts:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from varlp._util.arrays import Array
-from varlp.measures.costs import Cost, Term
+from varlp.errors import ModelError
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator, Payoff
 from varlp.model import MDP
 from varlp.model.levels import Levels
 
@@ -28,10 +31,11 @@ class Charge:
 
 
 class Pricing(ABC):
-    """Where X is defined. `never` is a cost made of indicator terms, whose events must have probability 0."""
+    """Where X is defined. `never` is a cost made of indicators, whose events must have probability 0."""
 
     mdp: MDP
-    levels: Levels
+    levels: Levels  # the values that X can take
+    follows_x = True  # False where only means are known, and there are no `levels`
     rounding: tuple[float, float] = (0.0, 0.0)  # the true X minus this one lies within it
     optimistic = False  # whether rounding errs in the policy's favour, to bound the optimum, or against it
 
@@ -47,7 +51,7 @@ class Pricing(ABC):
         """`bound` with every threshold lowered by span, span - 1, ..., 0 levels, if one pass gives them all."""
         return None
 
-    def finishing(self) -> Term | None:
+    def finishing(self) -> Indicator | None:
         """The event that a run never arrives at its goal, if it can happen."""
         return None
 
@@ -60,7 +64,28 @@ class Pricing(ABC):
         """What to add to this X so that a cost with that trend in X errs to this object's side."""
         return self.rounding[(trend > 0) != self.optimistic]
 
-    def indicator(self, kind: str, threshold: float, weight: float, strictly: bool = False) -> Term:
-        """A term in the true X, moved by the rounding and down to a level."""
-        shift = self.shift(Term(kind, threshold, weight).trend)
-        return Term(kind, self.levels.at(self.levels.count_up_to(threshold - shift, strictly) - 1), weight)
+    def finite_shift(self, trend: float, measure: object) -> float:
+        """`shift`, for a cost that has no bound. A run until a goal has no longest length, nor has its rounding."""
+        if math.isinf(self.shift(trend)):
+            raise ModelError(
+                "until a goal with rewards on no grid, all tails must favour one direction, "
+                f"and {measure} pulls the other way; round the rewards in the model, or give a horizon"
+            )
+        return self.shift(trend)
+
+    def event(self, indicator: Indicator, strictly: bool = False) -> Indicator:
+        """An indicator of the true X as one of this X: moved by the rounding, and then down to a level.
+
+        With `strictly`, X ≤ threshold is read as X < threshold, and X > threshold as X ≥ threshold.
+        """
+        count = self.levels.count_up_to(indicator.threshold - self.shift(indicator.trend), strictly)
+        return Indicator(indicator.side, self.levels.at(count - 1), indicator.weight)
+
+    def expectation(self, payoff: Payoff, measure: object) -> Cost:
+        """E[payoff(true X)] as a cost in this X, each piece moved to this object's side. `measure` is for errors."""
+        indicators = tuple(self.event(each) for each in payoff.indicators)
+        ramps = tuple(each.of_sum(self.finite_shift(each.trend, measure)) for each in payoff.ramps if each.slope)
+        cost = Cost(payoff=Payoff(indicators, ramps), constant=payoff.constant)
+        if not ramps:
+            return cost
+        return replace(cost, size=max(ramp.height(self.magnitude) for ramp in ramps))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from varlp._util.types import Json
 from varlp.measures.base import Law, Measure, OfDistribution, checked_number
 from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator, Payoff, Side
 from varlp.measures.pricing import Pricing
 from varlp.measures.rows import Rows
 from varlp.model import MDP
@@ -41,11 +42,11 @@ class Probability(OfDistribution):
         self.at_most = checked_number(at_most, "at_most")
 
     def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:
-        return Cost(terms=(pricing.indicator("at_most", self.at_most, weight),))
+        return pricing.expectation(Payoff.at_most(self.at_most) * weight, self)
 
     def constrained(self, pricing: Pricing, rows: Rows, name: str, relation: str, bound: float) -> Rows:
         if (bound, relation) in ((0, "<="), (0, "=="), (1, ">="), (1, "==")):
-            return rows.avoiding(pricing.indicator("above" if bound else "at_most", self.at_most, 1.0))
+            return rows.avoiding(pricing.event(Indicator(Side.ABOVE if bound else Side.BELOW, self.at_most)))
         return super().constrained(pricing, rows, name, relation, bound)
 
     def trend(self, mdp: MDP) -> int:

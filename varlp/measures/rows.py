@@ -10,7 +10,8 @@ from typing import Protocol
 import numpy as np
 
 from varlp._util.arrays import Array
-from varlp.measures.costs import Cost, Tail, Term
+from varlp.measures.costs import Cost, Tail
+from varlp.measures.payoff import Indicator, Payoff
 from varlp.measures.pricing import Potentials, Pricing
 from varlp.measures.question import Question
 from varlp.tolerances import ABSOLUTE, FEASIBILITY, STRICT_MARGIN, TIE
@@ -75,13 +76,13 @@ class Rows:
         row = Row(name, replace(cost, constant=0.0), rhs - cost.constant, sign, tolerance, equality)
         return replace(self, rows=(*self.rows, row))
 
-    def avoiding(self, term: Term) -> Rows:
-        return replace(self, never=(self.never or Cost()) + Cost(terms=(term,)))
+    def avoiding(self, event: Indicator) -> Rows:
+        return replace(self, never=(self.never or Cost()) + Cost.of_event(event))
 
     def meeting(self, name: str, question: Question, attained: float = -math.inf) -> Rows:
         """The rows plus one that makes the question's answer yes. A known policy's cost, `attained`, stays allowed."""
         if question.needs_never:
-            return self.avoiding(question.term)
+            return self.avoiding(question.event)
         rhs = attained * STRICT_MARGIN if question.needs_a_chance else max(question.rhs, attained)
         row = Row(name, question.cost, rhs, question.sign, 0.9 * TIE * abs(rhs), of_quantile=True)
         return replace(self, rows=(*self.rows, row))
@@ -110,8 +111,9 @@ class Rows:
         return np.array([row.equality for row in self.rows], bool)
 
     @property
-    def terms(self) -> tuple[Term, ...]:
-        return tuple(term for row in self.rows for term in row.cost.terms)
+    def payoff(self) -> Payoff:
+        """One with all the pieces of the rows' payoffs."""
+        return sum((row.cost.payoff for row in self.rows), Payoff())
 
     def no_proof(self) -> Proof:
         return Proof(np.zeros(len(self.rows)))

@@ -8,6 +8,7 @@ from varlp._util.types import Json
 from varlp.errors import ModelError
 from varlp.measures.base import OPTIMAL, Law, Measure, OfDistribution, Outcome, OuterLoop, T_co, checked_alpha
 from varlp.measures.costs import Cost
+from varlp.measures.payoff import Payoff
 from varlp.measures.pricing import Pricing
 from varlp.measures.question import Question
 from varlp.measures.rows import Rows
@@ -62,7 +63,7 @@ class ValueAtRisk(OfDistribution):
 
     def inner_objective(self, pricing: Pricing, sign: int, target: float | None) -> tuple[Cost, str]:
         assert target is not None
-        return Cost(terms=(pricing.indicator("at_most", target, sign),)), "min" if sign > 0 else "max"
+        return pricing.expectation(Payoff.at_most(target) * sign, self), "min" if sign > 0 else "max"
 
     def optimal_cost(self, pricing: Pricing, sign: int, value: float) -> Cost:
         return Question.of_bound(pricing, self.alpha, sign, value).cost

@@ -17,6 +17,7 @@ from varlp.errors import ModelError
 from varlp.measures import Combination, Measure, Probability, ValueAtRisk
 from varlp.measures.base import OfDistribution, Outcome
 from varlp.measures.expectations import PerUse
+from varlp.measures.payoff import Side
 from varlp.measures.pricing import Charge, Pricing
 from varlp.measures.question import Question
 from varlp.measures.rows import Rows
@@ -117,8 +118,8 @@ class SecondQuantile(Restated):
         if question.needs_a_chance:
             return self.source.constrained(pricing, rows, name, relation, bound)  # which refuses it
         chance = self._second.chance(self.source, self._second.levels.count_up_to(bound, sign > 0), sign)
-        tail = chance if question.term.kind == "at_most" else 1 - chance
-        return rows.limiting(name, tail.cost(pricing, question.term.weight), question.rhs, sign)
+        tail = chance if question.event.side is Side.BELOW else 1 - chance
+        return rows.limiting(name, tail.cost(pricing, question.event.weight), question.rhs, sign)
 
     def cautious_value(self, pricing: Pricing, outcome: Outcome, sign: int) -> float:
         """A total is followed only just past the largest bound on it, so a higher quantile reads as that end."""

@@ -72,13 +72,13 @@ class Inner:
     def ask(self, question: Question, thorough: bool = True) -> Answer:
         """Unless `thorough`, a long decomposition may stop once the answer is plain."""
         if question.needs_never and not (self.by_dp and self.setting.exact_support):
-            answer = self.under(self.rows.avoiding(question.term)).solve(Cost())
+            answer = self.under(self.rows.avoiding(question.event)).solve(Cost())
             bound, proof = 0.0 if answer.feasible else math.inf, replace(answer.proof, avoiding=True)
             return replace(answer, cost=question.cost, bound=bound, proof=proof, price_proof=None)
         if not question.needs_a_chance:
             return self.solve(question.cost, question.tail, question.met, thorough)
         task = Task(self.setting, self.rows, question.cost, self.method, effort=Effort("support"))
-        answer = from_cheapest(task, self.setting.likeliest(question.term))
+        answer = from_cheapest(task, self.setting.likeliest(question.event))
         if not self.coupled or not question.met(answer.bound):
             return answer
         if self.method.hook is not None:

@@ -142,7 +142,7 @@ class QuantileSearch:
 
     def _ask(self, goal: int) -> None:
         question, leap = self._ranks.question(goal), 0
-        target = question.term.threshold
+        target = question.target
         clock.tick(f"target {target:.6g}")
         answer = self._inner.ask(question, thorough=goal <= self.reached)
         closed = abs(answer.estimate - answer.bound) <= TIE * question.tail
@@ -171,12 +171,12 @@ class QuantileSearch:
         question = self._ranks.question(goal)
         if self._inner.rows.rules_out(question, answer.bound, answer.proof) and goal > self.reached:
             if goal < self.refuted:
-                self.refuted, self._proof = goal, replace(answer.proof, target=question.term.threshold)
+                self.refuted, self._proof = goal, replace(answer.proof, target=question.target)
         elif self._setting.is_approximate:
             self._undecided.append(goal)
         else:
             raise SolverError(
-                f"at the target {question.term.threshold:.10g} the best probability is within the solver's "
+                f"at the target {question.target:.10g} the best probability is within the solver's "
                 "precision of "
                 "alpha, so neither side is proven; move alpha slightly, or use backend='highs'"
             )
@@ -198,5 +198,5 @@ class QuantileSearch:
             answer = sparing_mean(self._inner, answer, slack)
         proofs = () if self._proof is None else (self._proof,)
         return Optimum(
-            self._value(rank), self._value(self.refuted - 1), proofs, answer, self._inner.rows, question.term.threshold
+            self._value(rank), self._value(self.refuted - 1), proofs, answer, self._inner.rows, question.target
         )

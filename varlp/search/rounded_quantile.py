@@ -34,9 +34,9 @@ def rough_policy(inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Fo
         question = ranks.question(crossing.rank)
         answer = inner.ask(question) if crossing.rank else best_mean(inner, ranks.sign)
         trace.append(
-            answer.effort.step(question.term.threshold, question.probability(crossing.cost), ranks.value(crossing.rank))
+            answer.effort.step(question.target, question.probability(crossing.cost), ranks.value(crossing.rank))
         )
-        return Optimum(ranks.value(crossing.rank), math.nan, (), answer, inner.rows, question.term.threshold)
+        return Optimum(ranks.value(crossing.rank), math.nan, (), answer, inner.rows, question.target)
     return _under_constraints(
         replace(inner, gap=min(PROBABILITY_GAP * inner.gap, LOOSEST_GAP)), ranks, trace, focus, expected
     )
@@ -56,16 +56,16 @@ def _under_constraints(
     for _ in range(MOST_TARGETS):
         goal = min(max(goal, 1), ranks.size - 1)
         question = ranks.question(goal)
-        clock.tick(f"target {question.term.threshold:.6g}")
+        clock.tick(f"target {question.target:.6g}")
         if not (answer := inner.ask(question)).feasible:
             raise Infeasible
         found.append((rank_reached(ranks, answer.evaluation), goal, answer))
         low, high = max(low, found[-1][0]), high if question.met(answer.value) else min(high, goal)
-        trace.append(answer.effort.step(question.term.threshold, question.probability(answer.value), ranks.value(low)))
-        targets.record(question.term.threshold, question.probability(answer.value), found[-1][0] - goal)
+        trace.append(answer.effort.step(question.target, question.probability(answer.value), ranks.value(low)))
+        targets.record(question.target, question.probability(answer.value), found[-1][0] - goal)
         if high - low <= 1 or abs(question.tail - abs(answer.value)) <= inner.gap * question.tail:
             break
-        if not (inner.rows.terms or inner.rows.never or answer.proof.parts) and (
+        if not (inner.rows.payoff or inner.rows.never or answer.proof.parts) and (
             crossing := swept_crossing(setting, ranks, focus, (inner.rows, answer.proof) if inner.rows else None)
         ):
             high = min(high, crossing.rank + 1)
@@ -74,7 +74,7 @@ def _under_constraints(
         goal = targets.next_goal(low, high) if len(found) > 1 or high == ranks.size else high - 1 - (high - low) // 8
         goal = min(max(goal, low + 1), high - 1)
     rank, goal, answer = max(reversed(found), key=lambda each: each[0])
-    return Optimum(ranks.value(rank), math.nan, (), answer, inner.rows, ranks.question(goal).term.threshold)
+    return Optimum(ranks.value(rank), math.nan, (), answer, inner.rows, ranks.question(goal).target)
 
 
 def rough_limit(
@@ -83,7 +83,7 @@ def rough_limit(
     """The best level that the multipliers of `proof` do not rule out."""
     setting, rows, effort = inner.setting, inner.rows, Effort("dp")
     crossing = (
-        None if rows.terms or rows.never else swept_crossing(setting, ranks, focus, (rows, proof) if rows else None)
+        None if rows.payoff or rows.never else swept_crossing(setting, ranks, focus, (rows, proof) if rows else None)
     )
     if crossing is not None:
         rank, cost = crossing.rank, crossing.next_cost
@@ -101,5 +101,5 @@ def rough_limit(
     if rank + 1 == ranks.size:
         return Optimum(math.nan, setting.finite_or_infinite(ranks.value(rank)), ())
     question = ranks.question(rank + 1)
-    trace.append(effort.step(question.term.threshold, question.probability(cost), trace[-1].value))
-    return Optimum(math.nan, ranks.value(rank), (replace(proof, target=question.term.threshold),))
+    trace.append(effort.step(question.target, question.probability(cost), trace[-1].value))
+    return Optimum(math.nan, ranks.value(rank), (replace(proof, target=question.target),))

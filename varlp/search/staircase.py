@@ -7,7 +7,8 @@ import numpy as np
 from varlp._util import clock
 from varlp._util.arrays import Array
 from varlp.errors import SolverError
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator, Side
 from varlp.measures.question import RankedLevels
 from varlp.search.inner import Inner
 from varlp.search.optimum import Infeasible
@@ -42,7 +43,7 @@ def staircase(inner: Inner, sign: int) -> tuple[Array, Array]:
 
 def _heights(inner: Inner, sign: int, first: int, last: int) -> Array:
     def cost(index: int) -> Cost:
-        return Cost(terms=(Term("at_most", inner.setting.levels.at(index), float(sign)),))
+        return Cost.of_event(Indicator(Side.BELOW, inner.setting.levels.at(index), float(sign)))
 
     if inner.by_dp and (swept := inner.setting.sweep(cost(last), None, last - first)) is not None:
         return np.clip(sign * swept, 0.0, 1.0)

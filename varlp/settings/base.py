@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -13,7 +13,8 @@ from typing import Self
 
 from varlp._util.arrays import Array
 from varlp.errors import ModelError
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator, Payoff
 from varlp.measures.pricing import Charge, Potentials, Pricing
 from varlp.model import MDP
 from varlp.problem import Problem, Scope
@@ -96,11 +97,11 @@ class Setting(Pricing):
         """The least cost by dynamic programming; None if no policy avoids `never`."""
 
     @abstractmethod
-    def occupancy(self, terms: Sequence[Term], never: Cost | None, compact: bool = False) -> Occupancy:
-        """The LP's flow constraints, fine enough to price the terms. If `compact`, in post-decision form."""
+    def occupancy(self, payoff: Payoff, never: Cost | None, compact: bool = False) -> Occupancy:
+        """The LP's flow constraints, fine enough to price the payoff. If `compact`, in post-decision form."""
 
     @abstractmethod
-    def lp_entries(self, terms: Sequence[Term], compact: bool = False) -> float:
+    def lp_entries(self, payoff: Payoff, compact: bool = False) -> float:
         """An upper estimate of that LP's non-zeros."""
 
     @abstractmethod
@@ -122,9 +123,9 @@ class Setting(Pricing):
         """A policy with a better mean than the cheapest, whose cost is at most `allowance` more."""
         return None
 
-    def likeliest(self, term: Term) -> Cheapest:
+    def likeliest(self, event: Indicator) -> Cheapest:
         """The cheapest policy for an indicator of weight -1, sure to give its event a chance if any policy does."""
-        found = self.cheapest(Cost(terms=(term,)), None)
+        found = self.cheapest(Cost.of_event(event), None)
         assert found is not None
         return found
 

@@ -30,8 +30,8 @@ class Evaluation:
 
     def expect(self, cost: Cost) -> float:
         total = cost.constant + (0.0 if cost.per_use is None else float(cost.per_use @ self.usage))
-        if cost.terms:
-            total += float(cost.of_outcome(self.law.values) @ self.law.probabilities)
+        if cost.payoff:
+            total += float(cost.payoff(self.law.values) @ self.law.probabilities)
         for weight, tail in cost.tails:
             mean = self.law.conditional_value_at_risk(tail.alpha, "lower" if tail.side < 0 else "upper")
             total += weight * tail.side * mean if weight else 0.0

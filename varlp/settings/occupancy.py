@@ -10,7 +10,6 @@ Where many columns send their flow on in the same proportions, it can pass throu
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +17,8 @@ from scipy import sparse
 from varlp._util.arrays import Array, owners
 from varlp._util.types import Matrix, UserInput
 from varlp.lp.program import Basis, Block
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Payoff
 from varlp.measures.pricing import Potentials
 from varlp.model import MDP
 from varlp.model.mdp import labels_at
@@ -60,8 +60,8 @@ class Occupancy(ABC):
         self.matrix = sparse.csc_array((data, (row.astype(np.int32), column.astype(np.int32))), shape=shape)
         self.matrix.eliminate_zeros()
 
-    def prices(self, terms: Sequence[Term]) -> bool:
-        """Whether the columns tell X apart finely enough for these terms."""
+    def prices(self, payoff: Payoff) -> bool:
+        """Whether the columns tell X apart finely enough for this payoff."""
         return True
 
     def coefficients(self, cost: Cost) -> Array:

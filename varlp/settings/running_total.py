@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from varlp._util.arrays import Array
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator
 from varlp.measures.pricing import Potentials
 from varlp.results.certificate import Grid
 from varlp.results.policy import Policy
@@ -36,7 +37,7 @@ class RunningTotal(Setting):
     family: TotalFamily
     grid: Grid
     tally: Tally
-    _swept: tuple[Term, Induction] | None = None
+    _swept: tuple[Indicator, Induction] | None = None
 
     @abstractmethod
     def _induct(
@@ -71,16 +72,17 @@ class RunningTotal(Setting):
         cautious = self.grid.rounds and not self.optimistic
         self._swept = None  # frees its tables first
         found = self._induct(cost, None, span, self._may_spend(cost) if cautious else None, met)
-        self._swept = cost.terms[0], found
+        self._swept = cost.payoff.indicators[0], found
         return found.from_start[::-1] + (found.error + found.spent if cautious else -found.error)
 
     def _from_sweep(self, cost: Cost, never: Cost | None) -> tuple[Induction, int] | None:
-        if self._swept is None or never is not None or cost.per_use is not None or len(cost.terms) != 1:
+        event = cost.payoff.lone_indicator
+        if self._swept is None or event is None or never is not None or cost.per_use is not None:
             return None
-        (swept, found), term = self._swept, cost.terms[0]
-        if (term.kind, term.weight) != (swept.kind, swept.weight) or not term.is_finite:
+        swept, found = self._swept
+        if (event.side, event.weight) != (swept.side, swept.weight):
             return None
-        cell = round((swept.threshold - term.threshold) / float(self.grid.step or 1))
+        cell = round((swept.threshold - event.threshold) / float(self.grid.step or 1))
         return (found, cell) if 0 <= cell < len(found.from_start) else None
 
     def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:

@@ -10,7 +10,6 @@ arrives at a policy that does not end, the cycle at fault has a negative cost.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +20,8 @@ from varlp._util.lu import solver
 from varlp._util.types import Foreign, Matrix
 from varlp.errors import SolverError
 from varlp.lp.program import Basis
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator, Payoff
 from varlp.measures.pricing import Charge
 from varlp.model import MDP
 from varlp.model.graph import Router, closed_classes, reachable, sure_pairs
@@ -129,6 +129,8 @@ class Transient:
 class StationaryMeans(Setting):
     """Means and frequencies of a run that ends. A `never` event is ending in a `dead` state."""
 
+    follows_x = False
+
     def __init__(self, runs: Transient, start: Array, direction: int, dead: Array | None = None) -> None:
         self.mdp, self.runs, self.start, self.direction = runs.mdp, runs, start, direction
         self.dead = np.zeros(self.mdp.n_states, bool) if dead is None else dead
@@ -136,8 +138,8 @@ class StationaryMeans(Setting):
     def per_use(self, charge: Charge, weight: float) -> Array:
         return stationary_per_use(self.mdp, charge, weight) * self.runs.live[self.mdp.pair_state]
 
-    def finishing(self) -> Term | None:
-        return Term.unfinished(self.direction) if self.dead.any() else None
+    def finishing(self) -> Indicator | None:
+        return Indicator.unfinished(self.direction) if self.dead.any() else None
 
     def opening_policy(self) -> Policy:
         found = self.cheapest(Cost(-self.direction * self.mdp.pair_values()), None)
@@ -145,7 +147,7 @@ class StationaryMeans(Setting):
         return found.policy
 
     def cheapest(self, cost: Cost, never: Cost | None) -> Cheapest | None:
-        per_use = np.zeros(self.mdp.n_pairs) if cost.per_use is None else cost.per_use
+        per_use = cost.as_means(self.mdp.n_pairs)
         choice, values = self.runs.solve(per_use, np.where(self.dead & (never is not None), np.inf, 0.0))
         if (least := float(self.from_start(values)) + cost.constant) == np.inf:
             return None
@@ -178,10 +180,10 @@ class StationaryMeans(Setting):
     def blend(self, evaluation: Evaluation) -> Evaluation:
         return evaluation if len(evaluation.policy.components) == 1 else self.evaluate(self.policy_of(evaluation.usage))
 
-    def lp_entries(self, terms: Sequence[Term], compact: bool = False) -> float:
+    def lp_entries(self, payoff: Payoff, compact: bool = False) -> float:
         return self.mdp.transitions.lp_entries(compact)
 
-    def occupancy(self, terms: Sequence[Term], never: Cost | None, compact: bool = False) -> Occupancy:
+    def occupancy(self, payoff: Payoff, never: Cost | None, compact: bool = False) -> Occupancy:
         return _StationaryOccupancy(self, never, compact)
 
 
@@ -202,7 +204,7 @@ class _StationaryOccupancy(Occupancy):
         self._assemble((row, np.arange(len(row))), inflow, compact)
 
     def _coefficients(self, cost: Cost) -> Array:
-        return np.zeros(len(self._pairs)) if cost.per_use is None else cost.per_use[self._pairs]
+        return cost.as_means(self._setting.mdp.n_pairs)[self._pairs]
 
     def _policy(self, x: Array, indifferent: bool) -> Policy:
         usage = np.zeros(self._setting.mdp.n_pairs)

@@ -15,7 +15,8 @@ from varlp._util.arrays import Array, members
 from varlp._util.clock import tick
 from varlp._util.types import UserInput
 from varlp.lp.program import Basis, Block
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Payoff
 from varlp.model import MDP
 from varlp.model.mdp import labels_at
 from varlp.results.policy import HistoryPolicy, Policy
@@ -81,8 +82,8 @@ class BudgetOccupancy(Occupancy):
         """On getting to a position at a level. Beyond the window X's cost is linear, so it is paid as it accrues."""
         window, n = self._window, len(self._window.layout.states)
         paid = window.slope(cost, self._beyond) * np.maximum(level - self._beyond, 0)
-        paid = paid + np.where(position == n, cost.of_outcome(window.totals(np.minimum(level, self._beyond))), 0.0)
-        return np.where(position > n, cost.of_outcome(np.array([-self._direction * np.inf]))[0], paid)
+        paid = paid + np.where(position == n, cost.payoff(window.totals(np.minimum(level, self._beyond))), 0.0)
+        return np.where(position > n, cost.payoff(np.array([-self._direction * np.inf]))[0], paid)
 
     def _ending_cost(self, cost: Cost, node: Array, pair: Array) -> Array:
         layout, (column, term, level) = self._window.layout, self._moves(node, pair)
@@ -96,10 +97,10 @@ class BudgetOccupancy(Occupancy):
         chance, position, level = self._started
         return cost.constant + float(chance @ self._paid(cost, position, level))
 
-    def prices(self, terms: tuple[Term, ...]) -> bool:  # type: ignore[override]
+    def prices(self, payoff: Payoff) -> bool:
         start = np.zeros(self._mdp.n_states)
         start[self._window.layout.height.argmin()] = 1
-        return Window(self._window.layout, self._window.tally, start, Cost(terms=tuple(terms))).top <= self._window.top
+        return Window(self._window.layout, self._window.tally, start, payoff).top <= self._window.top
 
     def _accumulated(self) -> Array:
         layout = self._window.layout

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from varlp._util.arrays import Array, changes
 from varlp._util.limits import check_memory
 from varlp.errors import LimitError, ModelError
 from varlp.measures.costs import FAR, Cost
+from varlp.measures.payoff import Payoff
 from varlp.results.rules import Rules, Tally
 from varlp.settings.goal.budget_sweep import Layout, sweep_budgets
 from varlp.settings.goal.trip import Trip
@@ -27,10 +29,10 @@ class Window:
     """The levels `bottom` to `top` in which a cost can bend. Thresholds that are far away are never reached."""
 
     def __init__(
-        self, layout: Layout, tally: Tally, start: Array, priced: Cost, span: int = 0, margin: int = 0
+        self, layout: Layout, tally: Tally, start: Array, payoff: Payoff, span: int = 0, margin: int = 0
     ) -> None:
-        self.layout, self.tally, step = layout, tally, float(tally.step or 1)
-        marks = [round(term.threshold / step) for term in priced.terms if abs(term.threshold) < step * FAR / 2]
+        self.layout, self.tally = layout, tally
+        marks = [cell for cell in payoff.cells(tally.step or Fraction(1)) if abs(cell) < FAR / 2]
         levels = [layout.sign * (mark + side) for mark in marks for side in (0, 1)]
         starts = layout.height[start > 0]
         self.first = int(starts.min())
@@ -47,18 +49,15 @@ class Window:
         x = float(
             self.totals(np.array(level + (0.5 if level > self.top else -0.5)))
         )  # a threshold may lie on the level
-        bending = [
-            term for term in cost.terms if not term.is_indicator and (x < term.threshold) == (term.kind == "shortfall")
-        ]
-        return sum(term.trend for term in bending) * self.layout.sign * float(self.tally.step or 1)
+        return cost.payoff.slope_at(x) * self.layout.sign * float(self.tally.step or 1)
 
 
 class BudgetPass:
     def __init__(self, trip: Trip, window: Window, cost: Cost, never: Cost | None, direction: int, thin: float) -> None:
         self._trip, self._window, self._layout = trip, window, window.layout
         self._cost, self._never, self._direction = cost, never, direction
-        layout, priced = window.layout, cost + (never or Cost())
-        if not layout.monotone and not priced.favours(direction):
+        layout = window.layout
+        if not layout.monotone and not cost.payoff_with(never).favours(direction):
             raise ModelError(
                 "this model's cycles have totals of both signs, and then every tail in the problem must favour the "
                 "same direction; leave out the constraint that pulls the other way, or give a horizon"
@@ -70,8 +69,9 @@ class BudgetPass:
         sides = [self._outside(level) for level in (window.top + 1, window.bottom - 1)[: 2 - layout.monotone]]
         self._outer_pairs, values, slopes = zip(*sides)
         self._values, self._slopes = np.array(values), np.array(slopes)
-        bounded = cost.per_use is None and never is None and all(term.is_indicator for term in cost.terms)
-        size = sum(abs(term.weight) for term in cost.terms)
+        bounded = cost.per_use is None and never is None and not cost.payoff.ramps
+        size = sum(abs(each.weight) for each in cost.payoff.indicators)
+        size += sum(ramp.height(1.0) for ramp in cost.payoff.ramps)
         self._unknown, self._tiny = (
             2.0 * size + 1 if bounded else UNKNOWN,
             max(UNDERFLOW, NEGLIGIBLE_MASS * SOLVER_SLACK * thin * size),

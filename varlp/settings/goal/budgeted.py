@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
@@ -13,7 +13,8 @@ import numpy as np
 
 from varlp._util.arrays import Array
 from varlp.errors import ModelError
-from varlp.measures.costs import FAR, Cost, Term
+from varlp.measures.costs import FAR, Cost
+from varlp.measures.payoff import Indicator, Payoff
 from varlp.measures.pricing import Charge
 from varlp.measures.question import Question
 from varlp.model.graph import end_components
@@ -94,7 +95,7 @@ class GoalFamily(TotalFamily):
             """Whether the objective is at its worst when the runs that fail are."""
             if quantile is None:
                 return failing > 0
-            return not quantile.met(failing if quantile.term.weight > 0 else failing - 1)
+            return not quantile.met(failing if quantile.event.weight > 0 else failing - 1)
 
         if trip.dead.any():
             failing = float(self.start @ np.where(trip.sure, 0.0, np.maximum(trip.safest[1], np.finfo(float).tiny)))
@@ -146,8 +147,8 @@ class BudgetSetting(RunningTotal):
     def per_use(self, charge: Charge, weight: float) -> Array:
         return stationary_per_use(self.mdp, charge, weight) * self.trip.live[self.mdp.pair_state]
 
-    def finishing(self) -> Term | None:
-        return Term.unfinished(self.direction) if self.trip.dead.any() else None
+    def finishing(self) -> Indicator | None:
+        return Indicator.unfinished(self.direction) if self.trip.dead.any() else None
 
     def _policy(self, rules: Rules) -> HistoryPolicy:
         return HistoryPolicy.of_stages(self.mdp, [], self.tally, rules)
@@ -168,12 +169,12 @@ class BudgetSetting(RunningTotal):
             else float((len(self.layout.states) + 1) * self.layout.shift.max(initial=1) + np.ptp(self.layout.height))
         )
 
-    def _window(self, priced: Cost, span: int = 0) -> Window:
+    def _window(self, payoff: Payoff, span: int = 0) -> Window:
         return Window(
             self.layout,
             self.tally,
             np.where(self.trip.dead & ~self.trip.dead[self.start > 0].all(), 0, self.start),
-            priced,
+            payoff,
             span,
             self.grid.margin,
         )
@@ -189,7 +190,7 @@ class BudgetSetting(RunningTotal):
         spend: float | None,
         met: Callable[[float], object] | None = None,
     ) -> Induction:
-        window = self._window(cost + (never or Cost()), span)
+        window = self._window(cost.payoff_with(never), span)
         run = BudgetPass(self.trip, window, cost, never, self.direction, self.family.thin)
         found = run.run(self.start, span, met)
         self.pass_work = max(self.pass_work, run.work)
@@ -210,13 +211,13 @@ class BudgetSetting(RunningTotal):
                 return evaluation
         return replace(evaluation, policy=self._policy(blender.rules()))
 
-    def lp_entries(self, terms: Sequence[Term], compact: bool = False) -> float:
-        window = self._window(Cost(terms=tuple(terms)))
+    def lp_entries(self, payoff: Payoff, compact: bool = False) -> float:
+        window = self._window(payoff)
         size = (window.top - window.bottom + 2.0) * (len(self.layout.target) + len(self.layout.pairs))
         return size if self.layout.monotone and len(self.layout.states) else math.inf
 
-    def occupancy(self, terms: Sequence[Term], never: Cost | None, compact: bool = False) -> BudgetOccupancy:
+    def occupancy(self, payoff: Payoff, never: Cost | None, compact: bool = False) -> BudgetOccupancy:
         fallback = self.opening_policy() if never is None else getattr(self.cheapest(Cost(), never), "policy", None)
         assert isinstance(fallback, HistoryPolicy)
-        window = self._window(Cost(terms=tuple(terms)) + (never or Cost()))
+        window = self._window(Cost(payoff=payoff).payoff_with(never))
         return BudgetOccupancy(self.mdp, window, self.start, never, self.direction, fallback, compact)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
@@ -12,7 +12,8 @@ import numpy as np
 from varlp._util.arrays import Array
 from varlp._util.limits import MAX_HORIZON
 from varlp.errors import ModelError
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Payoff
 from varlp.measures.pricing import Charge
 from varlp.model.levels import Levels, grid_step
 from varlp.problem import Scope
@@ -161,7 +162,7 @@ class AugmentedSetting(RunningTotal):
     ) -> Induction:
         axis, orders = self.axis, self.axis.stages.orders(self.direction)
         if self._quantiles is not None and self._quantiles.handles(cost, never):
-            return self._quantiles.induction(cost.terms[0], span)
+            return self._quantiles.induction(cost.payoff.indicators[0], span)
         if isinstance(axis, Listed):
             values, switches = listed_pass(axis, cost, never, orders, (spend or 0.0) / axis.count)
             least = np.array([self.from_start(values)])
@@ -172,7 +173,7 @@ class AugmentedSetting(RunningTotal):
         error = cost.negligible(
             self.family.thin_on(self.grid), float(axis.step), self.grid.rounds and self.family.trims_coarsely
         )
-        split = not self.grid.rounds or (cost + (never or Cost())).favours(self.direction)
+        split = not self.grid.rounds or cost.payoff_with(never).favours(self.direction)
         run = WindowedPass(axis, cost, never, span, error / (ERRORS_PER_STAGE * (axis.count + 1)), split)
         found = run.run(orders, None if spend is None else spend / axis.count)
         self.pass_work = max(self.pass_work, run.work)
@@ -209,8 +210,8 @@ class AugmentedSetting(RunningTotal):
             plan.append(blender.rules())
         return replace(evaluation, policy=self.timeline.policy(plan))
 
-    def lp_entries(self, terms: Sequence[Term], compact: bool = False) -> float:
-        return flow_entries(self.axis, terms)
+    def lp_entries(self, payoff: Payoff, compact: bool = False) -> float:
+        return flow_entries(self.axis, payoff)
 
-    def occupancy(self, terms: Sequence[Term], never: Cost | None, compact: bool = False) -> FiniteOccupancy:
-        return FiniteOccupancy(self.timeline, terms, never, compact)
+    def occupancy(self, payoff: Payoff, never: Cost | None, compact: bool = False) -> FiniteOccupancy:
+        return FiniteOccupancy(self.timeline, payoff, never, compact)

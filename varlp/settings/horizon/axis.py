@@ -6,7 +6,6 @@ Sums are made in *units*: whole steps on a lattice, so that they are exact, and 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,7 @@ from varlp._util.arrays import Array, distinct_keys, members, nearest, offsets, 
 from varlp._util.clock import tick
 from varlp._util.limits import TIGHT_STAGES
 from varlp.errors import LimitError
-from varlp.measures.costs import Term
+from varlp.measures.payoff import Payoff, Side, cell_up_to
 from varlp.model import MDP
 from varlp.model.levels import Levels, Multiples, merge, noise
 from varlp.results.certificate import Grid
@@ -58,22 +57,23 @@ class Axis(ABC):
 
     @abstractmethod
     def just_above(self, level: float) -> float:
-        """Units halfway from a level to the next."""
+        """Units between a value and the next level above it."""
 
     @abstractmethod
-    def widths(self, terms: Sequence[Term]) -> Array:
-        """For each stage, at most how many cells the terms tell apart."""
+    def widths(self, payoff: Payoff) -> Array:
+        """For each stage, at most how many cells the payoff tells apart."""
 
     def accumulated_between(self, stage: Array, state: Array) -> tuple[Array, Array]:
         """Bounds, in units, on what a run has accumulated there. The first is the greater where no run gets."""
         return np.full(len(stage), -np.inf), np.full(len(stage), np.inf)
 
-    def cuts(self, terms: Sequence[Term]) -> tuple[float, float]:
-        """In units, a final total below the first is under every threshold, and one above the second is over all."""
-        cuts = [self.just_above(term.threshold) if term.threshold > -np.inf else -np.inf for term in terms]
-        kinds = {term.kind for term in terms}
-        lost = -np.inf if "shortfall" in kinds else min(cuts, default=np.inf)
-        return lost, np.inf if "excess" in kinds else max(cuts, default=np.inf)
+    def cuts(self, payoff: Payoff) -> tuple[float, float]:
+        """In units: the payoff is the same at all final totals below the first, and at all above the second."""
+        cuts = [self.just_above(knot) for knot in payoff.knots]
+        cuts += [each.threshold for each in payoff.indicators if not each.is_finite]
+        lost = -np.inf if payoff.is_sloped(Side.BELOW) else min(cuts, default=np.inf)
+        won = np.inf if payoff.is_sloped(Side.ABOVE) else max(cuts, default=np.inf)
+        return lost, won
 
     @cached_property
     def to_come(self) -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ class Unaugmented(Axis):
     def just_above(self, level: float) -> float:
         return level
 
-    def widths(self, terms: Sequence[Term]) -> Array:
+    def widths(self, payoff: Payoff) -> Array:
         return np.ones(self.count + 1)
 
 
@@ -178,10 +178,10 @@ class Lattice(Axis):
         return np.floor(units) + 1
 
     def just_above(self, level: float) -> float:
-        return round(level / float(self.step)) + 0.5
+        return cell_up_to(level, self.step) + 0.5
 
-    def widths(self, terms: Sequence[Term]) -> Array:
-        lost, won = self.cuts(terms)
+    def widths(self, payoff: Payoff) -> Array:
+        lost, won = self.cuts(payoff)
         low = np.clip(lost - (self.most[-1] - self.most), self.least, self.most)
         return (np.clip(won - (self.least[-1] - self.least), low, self.most) - low + 1)[:-1]
 
@@ -219,8 +219,8 @@ class Listed(Axis):
     def just_above(self, level: float) -> float:
         return float(level + self.first_above(-1, np.array(level))) / 2
 
-    def widths(self, terms: Sequence[Term]) -> Array:
-        return np.array([len(each) if terms else 1 for each in self.totals[:-1]])
+    def widths(self, payoff: Payoff) -> Array:
+        return np.array([len(each) if payoff else 1 for each in self.totals[:-1]])
 
 
 def list_totals(stages: Stages, start: Array) -> list[Array] | None:

@@ -36,8 +36,8 @@ class Switches:
 
 
 def terminal_values(cost: Cost, never: Cost | None, totals: Array) -> Array:
-    values = cost.of_outcome(totals)
-    return values if never is None else np.where(never.of_outcome(totals) > 0, np.inf, values)
+    values = cost.payoff(totals)
+    return values if never is None else np.where(never.payoff(totals) > 0, np.inf, values)
 
 
 class WindowedPass:
@@ -50,13 +50,13 @@ class WindowedPass:
     def __init__(self, axis: Lattice, cost: Cost, never: Cost | None, span: int, tolerance: float, split: bool) -> None:
         self._axis, self._stages, self._cost, self._tolerance = axis, axis.stages, cost, float(tolerance)
         self._span, self._split, self.work = span, split, 0.0
-        self._left, self._right = (slope * float(axis.step) for slope in cost.slopes)
-        priced = cost + (never or Cost())
-        self._monotone = priced.favours(1) or priced.favours(-1)
+        self._left, self._right = (slope * float(axis.step) for slope in cost.payoff.end_slopes)
+        payoff = cost.payoff_with(never)
+        self._monotone = payoff.is_monotone
         self._shifts: dict[Hop, Array] = {}
         self._reach = self._reach_by_hop()
         least, most = self._reach.pop()
-        marks = [round(term.threshold / float(axis.step)) for term in priced.terms if term.is_finite] or [least]
+        marks = payoff.cells(axis.step) or [least]
         low, high = (min(max(end, least), most) for end in (min(marks), max(marks) + 1))
         check_memory(
             60.0 * (high - low), f"the {high - low:,} totals between the thresholds", "use a coarser resolution"

@@ -8,7 +8,6 @@ nodes stay in the LP, because constraints keep counting there. The columns of th
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +17,8 @@ from varlp._util.arrays import Array, distinct_keys, members, offsets
 from varlp._util.clock import tick
 from varlp._util.types import UserInput
 from varlp.lp.program import Basis, Block
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Payoff
 from varlp.model import MDP
 from varlp.model.mdp import labels_at
 from varlp.results.policy import HistoryPolicy, Policy
@@ -31,9 +31,9 @@ from varlp.tolerances import NEGLIGIBLE_FLOW
 LOW, HIGH = -(2**62), 2**62
 
 
-def flow_entries(axis: Axis, terms: Sequence[Term]) -> float:
+def flow_entries(axis: Axis, payoff: Payoff) -> float:
     """An upper estimate of the LP's non-zeros."""
-    mdp, widths = axis.stages.mdp, axis.widths(terms)
+    mdp, widths = axis.stages.mdp, axis.widths(payoff)
     sizes = [model.transitions.size + model.n_pairs for model in mdp.stages[: axis.count] or [mdp]]
     return float((widths[:-1] * np.array(sizes, float)).sum() + widths[-1] * mdp.n_states)
 
@@ -48,9 +48,9 @@ class _Stage:
 
 
 class FiniteOccupancy(Occupancy):
-    def __init__(self, timeline: Timeline, terms: Sequence[Term], never: Cost | None, compact: bool) -> None:
+    def __init__(self, timeline: Timeline, payoff: Payoff, never: Cost | None, compact: bool) -> None:
         self._timeline, self._axis = timeline, timeline.axis
-        self._lost, self._won = self._axis.cuts([*terms, *(never.terms if never else ())])
+        self._lost, self._won = self._axis.cuts(payoff if never is None else payoff + never.payoff)
         self._stages = stages = self._expand()
         if never is not None:
             self._drop_unsafe(never)
@@ -106,7 +106,7 @@ class FiniteOccupancy(Occupancy):
 
     def _drop_unsafe(self, never: Cost) -> None:
         """Remove each column that can lead to the event, and each node left without columns."""
-        safe = never.of_outcome(self._final) == 0
+        safe = never.payoff(self._final) == 0
         self._final = self._final[safe]
         for t in range(len(self._stages) - 1, -1, -1):
             stage = self._stages[t]
@@ -134,12 +134,12 @@ class FiniteOccupancy(Occupancy):
                 labels.setdefault("action", []).extend(labels_at(model.actions, model.pair_action[stage.pair]))
         return labels
 
-    def prices(self, terms: Sequence[Term]) -> bool:
-        lost, won = self._axis.cuts(terms)
-        return not terms or (self._lost <= lost and won <= self._won and self._lost < np.inf)
+    def prices(self, payoff: Payoff) -> bool:
+        lost, won = self._axis.cuts(payoff)
+        return not payoff or (self._lost <= lost and won <= self._won and self._lost < np.inf)
 
     def _coefficients(self, cost: Cost) -> Array:
-        result, time = np.append(np.zeros(self._columns[-2]), cost.of_outcome(self._final)), self._axis.stages
+        result, time = np.append(np.zeros(self._columns[-2]), cost.payoff(self._final)), self._axis.stages
         for t, stage in enumerate(self._stages if cost.per_use is not None else ()):
             block = cost.per_use[time.block(t) if t < self._axis.count else time.final]  # type: ignore[index]
             result[self._columns[t] : self._columns[t + 1]] += time.discount**t * block[stage.pair]

@@ -18,7 +18,8 @@ from varlp._util import clock
 from varlp._util.arrays import Array, changes, offsets, owners
 from varlp._util.limits import check_memory
 from varlp._util.types import Matrix
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator, Side
 from varlp.model import MDP
 from varlp.model.levels import merge
 from varlp.results.policy import Policy
@@ -68,12 +69,11 @@ class QuantileIteration:
 
     @staticmethod
     def handles(cost: Cost, never: Cost | None) -> bool:
-        one_term = len(cost.terms) == 1 and cost.terms[0].is_indicator and cost.terms[0].is_finite
-        return one_term and cost.per_use is None and never is None
+        return cost.payoff.lone_indicator is not None and cost.per_use is None and never is None
 
-    def _solved(self, kind: str, weight: float) -> tuple[list[Steps], list[list[Steps]]]:
+    def _solved(self, side: Side, weight: float) -> tuple[list[Steps], list[list[Steps]]]:
         """The functions of stage 0, and for each stage and state the best pair by goal."""
-        heights = weight * np.array([0.0, 1.0] if kind == "at_most" else [1.0, 0.0])
+        heights = weight * np.array([0.0, 1.0] if side is Side.BELOW else [1.0, 0.0])
         functions, choices = [Steps(np.array([final]), heights) for final in self._axis.final], []
         for stage in range(self._axis.count - 1, -1, -1):
             functions, chosen = self._stage(stage, functions)
@@ -106,9 +106,11 @@ class QuantileIteration:
             choices.append(Steps(points, best).compact())
         return functions, choices
 
-    def induction(self, term: Term, span: int) -> Induction:
-        axis, (functions, choices) = self._axis, self._solve(term.kind, term.weight)
-        goal = axis.just_above(term.threshold) - 0.5 if isinstance(axis, Lattice) else term.threshold + axis.tally.slack
+    def induction(self, event: Indicator, span: int) -> Induction:
+        axis, (functions, choices) = self._axis, self._solve(event.side, event.weight)
+        goal = (
+            axis.just_above(event.threshold) - 0.5 if isinstance(axis, Lattice) else event.threshold + axis.tally.slack
+        )
 
         def policy(cell: int) -> Policy:
             pieces = [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from varlp._util.arrays import Array, segment_argmin
 from varlp._util.clock import tick
 from varlp.errors import ModelError
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Payoff
 from varlp.measures.pricing import Charge
 from varlp.model import MDP
 from varlp.results.policy import Policy
@@ -26,6 +27,8 @@ from varlp.tolerances import POLICY_SUM, SAME_VALUE
 
 
 class StagedMeans(Setting):
+    follows_x = False
+
     def __init__(self, stages: Stages, start: Array, direction: int, count: int) -> None:
         self.mdp, self.stages, self.start, self.direction = stages.mdp, stages, start, direction
         self._timeline = Timeline(Unaugmented(stages, count, start), direction)
@@ -38,7 +41,7 @@ class StagedMeans(Setting):
 
     def cheapest(self, cost: Cost, never: Cost | None) -> Cheapest | None:
         """A stage keeps the next one's rules while they are still best, so most stages share theirs."""
-        per_use = np.zeros(self.stages.usage_size) if cost.per_use is None else cost.per_use
+        per_use = cost.as_means(self.stages.usage_size)
         states, plan, last = np.arange(self.mdp.n_states), [], None
         for stage, by_pair, values in self.stages.backups(per_use):
             model = self.mdp.at(stage)
@@ -90,8 +93,8 @@ class StagedMeans(Setting):
             )
         return replace(evaluation, policy=self._timeline.policy(plan))
 
-    def lp_entries(self, terms: Sequence[Term], compact: bool = False) -> float:
-        return flow_entries(self._timeline.axis, terms)
+    def lp_entries(self, payoff: Payoff, compact: bool = False) -> float:
+        return flow_entries(self._timeline.axis, payoff)
 
-    def occupancy(self, terms: Sequence[Term], never: Cost | None, compact: bool = False) -> FiniteOccupancy:
-        return FiniteOccupancy(self._timeline, terms, never, compact)
+    def occupancy(self, payoff: Payoff, never: Cost | None, compact: bool = False) -> FiniteOccupancy:
+        return FiniteOccupancy(self._timeline, payoff, never, compact)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from varlp._util.arrays import Array, group_argmin, segment_argmin
-from varlp.measures.costs import Cost, Term
+from varlp.measures.costs import Cost
+from varlp.measures.payoff import Indicator, Payoff
 from varlp.measures.pricing import Charge, Potentials
 from varlp.model.graph import closed_classes, end_components
 from varlp.model.levels import Levels
@@ -43,7 +43,7 @@ class SteadySetting(Setting):
         self.network, self.mdp, self.direction, self.has_start = network, network.mdp, direction, start is not None
         self.start = np.full(self.mdp.n_states, 1 / self.mdp.n_states) if start is None else start
         self.levels = Levels(self.mdp.reward_levels[0])
-        self._avoiding: tuple[tuple[Term, ...], Components] | None = None
+        self._avoiding: tuple[Payoff, Components] | None = None
         self._flow_rows: dict[bool, SteadyOccupancy] = {}
 
     @cached_property
@@ -62,7 +62,7 @@ class SteadySetting(Setting):
         return StationaryPolicy.of_pairs(self.mdp, self.greedy)
 
     def pair_cost(self, cost: Cost) -> Array:
-        by_level = self.mdp.expected_by_level(cost.of_outcome(self.mdp.reward_levels[0]))
+        by_level = self.mdp.expected_by_level(cost.payoff(self.mdp.reward_levels[0]))
         return by_level if cost.per_use is None else cost.per_use + by_level
 
     def per_use(self, charge: Charge, weight: float) -> Array:
@@ -72,9 +72,9 @@ class SteadySetting(Setting):
         """The end components in which a policy may stay."""
         if never is None:
             return self.network.components
-        if self._avoiding is None or self._avoiding[0] != never.terms:
+        if self._avoiding is None or self._avoiding[0] != never.payoff:
             allowed = self.network.components.inside & (self.pair_cost(never) == 0)
-            self._avoiding = never.terms, Components(self.mdp, *end_components(self.mdp, allowed))
+            self._avoiding = never.payoff, Components(self.mdp, *end_components(self.mdp, allowed))
         return self._avoiding[1]
 
     def _settling(self, homes: Components, gains: Array) -> tuple[Array, Array]:
@@ -125,9 +125,9 @@ class SteadySetting(Setting):
         np.minimum.at(values, network.node, gain)
         return self._from_nodes(network.bound(values, self._settling(homes, floors)[0])) + cost.constant
 
-    def likeliest(self, term: Term) -> Cheapest:
+    def likeliest(self, event: Indicator) -> Cheapest:
         """Decided on the graph alone: settle where the event can recur, and keep returning to it."""
-        network, cost = self.network, Cost(terms=(term,))
+        network, cost = self.network, Cost.of_event(event)
         pairs = np.flatnonzero(network.components.inside & (self.pair_cost(cost) != 0))
         pairs = pairs[group_argmin(self._preference[pairs], network.node[self.mdp.pair_state[pairs]])]
         choice, targets = self.greedy.copy(), np.zeros(self.mdp.n_states, bool)
@@ -178,10 +178,10 @@ class SteadySetting(Setting):
                 break
         return min(tried, key=lambda each: each[0])[1]
 
-    def lp_entries(self, terms: Sequence[Term], compact: bool = False) -> float:
+    def lp_entries(self, payoff: Payoff, compact: bool = False) -> float:
         return (self.mdp.transitions.lp_entries(compact) + self.mdp.n_pairs) * min(2, self.network.components.count)
 
-    def occupancy(self, terms: Sequence[Term], never: Cost | None, compact: bool = False) -> SteadyOccupancy:
+    def occupancy(self, payoff: Payoff, never: Cost | None, compact: bool = False) -> SteadyOccupancy:
         def build(homes: Components | None) -> SteadyOccupancy:
             return SteadyOccupancy(self.network, self.start, homes, compact, self.pair_cost, self._recovered)
 
