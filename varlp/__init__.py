@@ -15,7 +15,7 @@ from varlp.api.simulation import simulate
 from varlp.api.verification import verify
 from varlp.errors import InfeasibleError, LimitError, ModelError, ModelWarning, SolverError, VarlpError
 from varlp.io import load, read, save, write
-from varlp.measures import ConditionalValueAtRisk, Frequency, Mean, Probability, ValueAtRisk
+from varlp.measures import ConditionalValueAtRisk, Frequency, Mean, Probability, Utility, ValueAtRisk
 from varlp.model import MDP
 from varlp.reporting import report
 from varlp.results.certificate import Certificate
@@ -27,7 +27,7 @@ from varlp.version import VERSION as __version__
 
 __all__ = [
     "MDP", "read", "write", "save", "load", "examples",
-    "ValueAtRisk", "ConditionalValueAtRisk", "Mean", "Probability", "Frequency",
+    "ValueAtRisk", "ConditionalValueAtRisk", "Mean", "Probability", "Frequency", "Utility",
     "maximize", "minimize", "frontier", "evaluate", "assess", "simulate", "verify", "cross_check", "compare",
     "formulate", "explain", "report", "policy_table", "plots",
     "Solution", "Policy", "Distribution", "Certificate", "Formulation",

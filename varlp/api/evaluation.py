@@ -15,6 +15,7 @@ from varlp.api.options import documenting_options
 from varlp.backends.base import check_precision
 from varlp.errors import ModelError
 from varlp.measures import ConditionalValueAtRisk, Mean, Measure, ValueAtRisk
+from varlp.measures.of_distribution import checked_of, named_quantity
 from varlp.model import MDP
 from varlp.problem import Problem, Scope
 from varlp.problem.statement import SENSES
@@ -85,7 +86,7 @@ def evaluate(
 
 
 def quantity_of(mdp: MDP, of: UserInput) -> str | None:
-    return ValueAtRisk(0, of=of).pinned(mdp, None).of
+    return named_quantity(mdp, checked_of(of))
 
 
 @documenting_options
@@ -190,7 +191,7 @@ def usual_measures(mdp: MDP, solved: Problem | None, sense: str | None = None) -
     low_is_good = mdp.reward_name == "cost" if solved is None else solved.direction(mdp) < 0
     low_is_good = low_is_good if sense is None else SENSES.get(sense) == "min"
     alpha = complement(USUAL_ALPHA) if low_is_good else USUAL_ALPHA
-    levels = [] if solved is None else [term.alpha for term in solved.terms() if 0 < getattr(term, "alpha", 0) < 1]  # type: ignore[attr-defined]
+    levels = [] if solved is None else [level for level in solved.needs.alphas if 0 < level < 1]
     alpha = next(iter(levels), alpha)
     tails = {
         f"VaR {alpha:g}": ValueAtRisk(alpha),

@@ -9,18 +9,18 @@ import numpy as np
 from varlp._util import clock
 from varlp._util.types import UserInput
 from varlp.errors import ModelError, unknown, warn
-from varlp.measures import Measure
-from varlp.measures.base import OfDistribution
+from varlp.measures import Combination, Measure
 from varlp.measures.expectations import PerUse
+from varlp.measures.of_distribution import OfDistribution
 from varlp.model import MDP
 from varlp.model.graph import class_leaders
 from varlp.model.levels import noise
 from varlp.problem import Scope
-from varlp.problem.standard_form import StandardForm
 from varlp.problem.statement import SENSES, USUAL_TAIL
+from varlp.reductions import StandardForm
 from varlp.results.certificate import Grid
 from varlp.results.distribution import Distribution
-from varlp.results.policy import CountingPolicy, HistoryPolicy, Policy, each_component
+from varlp.results.policy import CountingPolicy, HistoryPolicy, Policy
 from varlp.results.solution import Solution
 from varlp.results.user_policy import as_policy
 from varlp.settings import family_of
@@ -75,7 +75,7 @@ class FollowedPolicy:
             self._warn_of_other_rewards(np.array(self._tally.sample))
 
     def _warn_of_other_rewards(self, sample: UserInput) -> None:
-        levels = self.prepared(self.tracked)[0].uncounted.reward_levels[0]
+        levels = self.prepared(self.tracked)[0].mdp.reward_levels[0]
         nearest = levels[np.searchsorted(levels, sample - noise(sample, levels)).clip(max=len(levels) - 1)]
         if len(sample) and np.mean(np.abs(nearest - sample) <= noise(sample, levels)) < 0.5:
             warn(
@@ -88,7 +88,7 @@ class FollowedPolicy:
         """The standard form whose reward is this quantity, with the policy on its model."""
         if quantity not in self._prepared:
             form = StandardForm(self._mdp, self._scope, quantity, self._counter)
-            policy = each_component(self._policy, lambda part: as_policy(form.mdp, getattr(part, "inner", part)))
+            policy = form.carry(self._policy)
             self._prepared[quantity] = form, family_of(form.mdp, form.scope, self._by_stage, self._thin), policy
         return self._prepared[quantity]
 
@@ -138,7 +138,7 @@ class FollowedPolicy:
 
     def range_of(self, measure: Measure) -> tuple[float, float]:
         """The least and the most that a pinned measure can be."""
-        low = high = getattr(measure, "constant", 0.0)
+        low = high = measure.constant if isinstance(measure, Combination) else 0.0
         for weight, term in measure.terms():
             ends = (
                 term.range_in(self.distribution(term.of))

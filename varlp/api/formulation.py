@@ -212,16 +212,14 @@ def formulate(
             raise ModelError(
                 "formulate gives one LP, without then= or hook=; add a ValueAtRisk constraint, or extend to_cvxpy()"
             )
-        tails = {term.extent for term in problem.terms() if hasattr(term, "extent")}
+        tails = set(problem.needs.tails)
         if target is not None and objective.is_linear and not tails:
             raise ModelError(f"{objective} has no target; leave it out")
         target = None if target is None else checked_number(target, "target")
         space = Workspace(mdp, method, by_stage=True)
         prepared = space.prepare(problem)
         require_start(prepared.family)
-        own = {term.extent for _, term in objective.terms() if hasattr(term, "extent")} or (
-            set() if objective.is_quantile else tails
-        )
+        own = set(objective.needs.tails) or (set() if objective.is_quantile else tails)
         if target is not None and len(own) <= 1 and tails <= own or (objective.is_linear and not tails):
             return _build(
                 prepared,

@@ -132,7 +132,7 @@ class _Tracer:
 
     def over_alpha(self, values: list[UserInput] | None) -> Frame:
         problem = self._problem
-        if not any(hasattr(term, "alpha") for _, term in problem.objective.terms()):
+        if not problem.objective.needs.alphas:
             raise ModelError(f"{problem.objective} has no alpha; vary the start or a constraint's bound")
         if (
             values is not None
@@ -142,7 +142,7 @@ class _Tracer:
         ):
 
             def at_level(alpha: float) -> Problem:
-                return replace(problem, objective=problem.objective.mapped(lambda term: term.at_level(alpha)))
+                return replace(problem, objective=problem.objective.at_level(alpha))
 
             return self._points("alpha", list(DEFAULT_ALPHAS) if values is None else values, at_level)
         require_start(self.space.prepare(problem).family)
@@ -155,7 +155,10 @@ class _Tracer:
 
     def over_start(self, starts: list[UserInput]) -> Frame:
         problem, family = self._problem, self.space.prepare(self._problem).family
-        indices, alpha = self.space.mdp.state_indices(starts, "start state"), getattr(problem.objective, "alpha", 0.0)
+        indices, alpha = (
+            self.space.mdp.state_indices(starts, "start state"),
+            next(iter(problem.objective.needs.alphas), 0.0),
+        )
         inner = None if problem.constraints or problem.scope.kind == "goal" else self._exact_inner()
         if inner is not None and inner.by_dp and (inner.setting.exact_support or 0 < alpha < 1):
             found = quantile_by_state(inner.setting, alpha, problem.sign)[indices]

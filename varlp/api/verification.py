@@ -11,11 +11,9 @@ from varlp.model import MDP
 from varlp.model.digest import digest
 from varlp.model.mdp import require_model
 from varlp.problem import Scope
-from varlp.problem.standard_form import StandardForm
+from varlp.reductions import StandardForm
 from varlp.results.certificate import Certificate
-from varlp.results.policy import each_component
 from varlp.results.solution import Solution
-from varlp.results.user_policy import as_policy
 
 
 def require_solution(mdp: object, solution: object) -> None:
@@ -68,10 +66,10 @@ def verify(mdp: MDP, solution: Solution) -> Certificate:
     try:
         Scope.checked(mdp, **problem.scope.keywords())
         form = StandardForm.of(mdp, problem)
-        policy = each_component(solution.policy, lambda part: as_policy(form.mdp, getattr(part, "inner", part)))
+        policy = form.carry(solution.policy)
         claim = Claim(policy, solution.value, solution.bounds[problem.sign > 0], evidence, solution.constraints)
         with clock.ensured():
-            certificate = audit(form.mdp, form.restated(problem), claim)
+            certificate = audit(form.mdp, form.apply(problem), claim)
     except ModelError as error:
         return Certificate((f"the solution does not fit the model: {error}",), evidence)
     if evidence.model is not None and evidence.model != digest(mdp):

@@ -14,12 +14,13 @@ from varlp.backends import Method
 from varlp.check import Claim, audit
 from varlp.errors import InfeasibleError, Interrupted, LimitError, SolverError, warn
 from varlp.measures import Mean, Measure
+from varlp.measures.expectations import is_mean_of_x
 from varlp.model import MDP
 from varlp.model.digest import digest
 from varlp.problem import Problem, Scope
-from varlp.problem.standard_form import StandardForm
+from varlp.reductions import StandardForm
 from varlp.results.distribution import Deferred, Distribution
-from varlp.results.policy import CountingPolicy, HistoryPolicy, Policy, each_component
+from varlp.results.policy import Policy, each_component, with_tally
 from varlp.results.solution import ConstraintReport, Solution
 from varlp.results.trace import Step, Trace
 from varlp.search.any_start import require_same_from_every_start
@@ -60,18 +61,12 @@ class Prepared:
 
     def for_user(self, policy: Policy, sampled: bool = True) -> Policy:
         """A policy of the standard form's model, as one of the user's."""
-        form, levels = self.form, self.form.uncounted.reward_levels[0]
+        levels = self.form.mdp.reward_levels[0]
         sample = tuple(levels[:: 1 + len(levels) // SAMPLED_REWARDS].tolist()) * sampled
-
-        def dressed(part: Policy) -> Policy:
-            if isinstance(part, HistoryPolicy):
-                part = replace(part, tally=replace(part.tally, quantity=form.quantity, sample=sample))
-            if form.counter is not None:
-                part = CountingPolicy(form.original.states, form.original.actions, part, form.counter)
-            part.direction = self.posed.direction(form.mdp)
-            return part
-
-        return each_component(policy, dressed)
+        policy = self.form.invert(each_component(policy, lambda part: with_tally(part, sample=sample)))
+        for _, part in policy.components:
+            part.direction = self.posed.direction(self.form.mdp)
+        return policy
 
     def without_then(self) -> Prepared:
         return replace(self, asked=replace(self.asked, then=None), posed=replace(self.posed, then=None))
@@ -88,7 +83,7 @@ class Workspace:
     def prepare(self, problem: Problem) -> Prepared:
         last = self._last
         form = StandardForm.of(self.mdp, problem, None if last is None else last.form)
-        posed, by_stage = form.restated(problem), self._by_stage or problem.counts_stages
+        posed, by_stage = form.apply(problem), self._by_stage or problem.counts_stages
         if (
             last is not None
             and form is last.form
@@ -160,9 +155,7 @@ class Workspace:
         posed, setting, answer = prepared.posed, found.inner.setting, found.last.answer
         assert answer is not None
         policy = answer.policy if len(answer.policy.components) == 1 else setting.blend(answer.evaluation).policy
-        alphas = {
-            term.alpha for term in posed.terms() if hasattr(term, "alpha") and (term.is_average or posed.constraints)
-        }
+        alphas = posed.needs.alphas if posed.constraints else [tail.alpha for tail in posed.needs.tails]
         price_proof = answer.price_proof or answer.proof if posed.constraints and answer.has_prices else None
         evidence = replace(
             found.evidence, price_proof=price_proof, quantiles={a: answer.evaluation.quantile(a) for a in alphas}
@@ -194,11 +187,9 @@ class Workspace:
         """Of the objective's quantity. It is the search's own where that followed the same total."""
         asked, answer, setting = prepared.asked, found.last.answer, found.inner.setting
         assert answer is not None
-        shown = next((term.of for _, term in asked.objective.terms() if term.follows_total), None)
+        shown = asked.quantity
         mean = (
-            found.value
-            if asked.then is None and repr(asked.objective) == "Mean()" and found.value == found.limit
-            else None
+            found.value if asked.then is None and is_mean_of_x(asked.objective) and found.value == found.limit else None
         )
         if shown == prepared.form.quantity and (asked.scope.steady or asked.follows_total):
 

@@ -12,6 +12,7 @@ from varlp._util.arrays import Array
 from varlp._util.types import UserInput
 from varlp.backends.answer import Answer, Effort
 from varlp.errors import ModelError, unknown
+from varlp.measures import Probability, ValueAtRisk
 from varlp.measures.costs import Cost
 from varlp.measures.rows import Rows
 from varlp.problem import Problem
@@ -111,7 +112,7 @@ class Method:
                 f"backend {self.name!r} solves no LP, and constraints and then= need one; use backend='highs'"
             )
         (_, objective), *others = problem.objective.terms()
-        a_quantile = objective.follows_total and not objective.is_average and not others
+        a_quantile = isinstance(objective, ValueAtRisk | Probability) and not others
         if backend.only_quantiles_of_totals and not (a_quantile and problem.scope.kind == "horizon"):
             raise ModelError(
                 f"backend {self.name!r} is for ValueAtRisk or Probability of a total over time; "

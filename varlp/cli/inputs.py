@@ -14,6 +14,7 @@ from varlp.errors import ModelError, unknown
 from varlp.io import is_saved, load, read
 from varlp.io.spreadsheet import SUFFIXES
 from varlp.measures import Measure
+from varlp.measures.of_distribution import AtLevel
 from varlp.model import MDP
 from varlp.plots.canvas import check_can_draw
 from varlp.reporting.page import check_name
@@ -82,7 +83,7 @@ def problem(args: Namespace, mdp: MDP, alpha: float | None = None) -> tuple[Meas
         )
     sense = args.sense or "max"
     objective = expressions.measure(args.objective, mdp, sense, alpha if args.alpha is None else args.alpha)
-    if args.alpha is not None and getattr(objective, "alpha", None) != args.alpha:
+    if args.alpha is not None and not (isinstance(objective, AtLevel) and objective.alpha == args.alpha):
         raise ModelError(f"--alpha {args.alpha:g} does not apply to the objective {objective}; leave it out")
     constraints = dict(expressions.constraint(text, mdp, sense) for text in args.constraint)
     if len(constraints) < len(args.constraint):

@@ -6,7 +6,7 @@ from varlp._util.display import data_frame
 from varlp._util.types import Frame
 from varlp.results.distribution import Distribution
 from varlp.results.in_words import Wording
-from varlp.results.policy import HistoryPolicy, Policy
+from varlp.results.policy import Policy
 from varlp.results.solution import Solution
 
 MOST_VALUES = 10_000
@@ -14,12 +14,13 @@ MOST_VALUES = 10_000
 
 def deployable_table(policy: Policy) -> Frame:
     """The look-up table. Where the running total is rounded or is another quantity's, further columns say so."""
-    frame, first = policy.to_frame(), policy.components[0][1]
-    if isinstance(inner := getattr(first, "inner", first), HistoryPolicy) and policy.follows_total:
-        if inner.tally.quantity:
-            frame["accumulated_of"] = inner.tally.quantity
-        if inner.tally.rounds:
-            frame["rounded_to"] = float(inner.tally.step or 0)
+    frame = policy.to_frame()
+    tally = policy.running_total
+    if tally is not None and policy.follows_total:
+        if tally.quantity:
+            frame["accumulated_of"] = tally.quantity
+        if tally.rounds:
+            frame["rounded_to"] = float(tally.step or 0)
     return frame
 
 
@@ -37,11 +38,9 @@ def _distribution_sheet(law: Distribution) -> Frame:
     if len(frame) <= MOST_VALUES:
         return frame
     groups = frame.groupby(frame.index // (1 + len(frame) // MOST_VALUES))
-    how = (
-        dict.fromkeys(frame.columns, "last")
-        | {"probability": "sum"}
-        | {name: "first" for name in ("true_from",) if name in frame}
-    )
+    how = dict.fromkeys(frame.columns, "last") | {"probability": "sum"}
+    if "true_from" in frame:
+        how["true_from"] = "first"
     return groups.agg(how).assign(values_merged=groups.size())
 
 

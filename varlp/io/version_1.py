@@ -6,8 +6,10 @@ import numpy as np
 
 from varlp._util.types import Json
 from varlp.io.native_solution import decode_distribution
-from varlp.measures import ConditionalValueAtRisk, decode_measure
+from varlp.measures import ConditionalValueAtRisk, Probability, decode_measure
 from varlp.measures.costs import FAR, Tail
+from varlp.measures.expectations import is_mean_of_x
+from varlp.measures.of_distribution import AtLevel
 from varlp.settings.evaluating import spread_of
 
 
@@ -24,7 +26,7 @@ def upgraded_solution(body: Json) -> Json:
     saved = body["distribution"] | {"unfinished": 0.0, "pooled": (0.0, 0.0), "mean": None}
     law = decode_distribution(saved)
     if not law.exact:  # the mean of the listed values is biased by the rounding
-        saved["mean"] = body["value"] if repr(objective) == "Mean()" else law.mean() + law.centring
+        saved["mean"] = body["value"] if is_mean_of_x(objective) else law.mean() + law.centring
     measures = [objective, *(decode_measure(each["measure"]) for each in body["constraints"])]
     proofs, then_proof = [_proof(each) for each in checked["proofs"]], checked["then_proof"]
     if isinstance(objective, ConditionalValueAtRisk):
@@ -38,13 +40,15 @@ def upgraded_solution(body: Json) -> Json:
         "price_proof": None,
         "model": None,
     }
-    checked["quantiles"] = [[each.alpha, law.value_at_risk(each.alpha)] for each in measures if hasattr(each, "alpha")]
+    checked["quantiles"] = [
+        [each.alpha, law.value_at_risk(each.alpha)] for each in measures if isinstance(each, AtLevel)
+    ]
     return body | {
         "problem": body["problem"] | {"until": []},
         "constraints": [each | {"assured": None} for each in body["constraints"]],
         "distribution": saved,
         "certificate": checked,
-        "spread": 1.0 if hasattr(objective, "at_most") else spread_of(law),
+        "spread": 1.0 if isinstance(objective, Probability) else spread_of(law),
         **{"estimated": False, "assured": None, "confidence": None},
     }
 

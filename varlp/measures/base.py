@@ -1,4 +1,8 @@
-"""What all measures share: arithmetic, comparison, and the questions that each must answer about itself."""
+"""The contract of a measure, with the arithmetic and the comparisons that all of them share.
+
+A measure says what it `needs`, gives its `cost` in any setting, and has words and JSON. Every measure is a sum of two
+kinds of term: a `PerUse`, which adds up something at each step, and an `OfDistribution`, which reads the law of X.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from typing import ClassVar, NoReturn, Protocol, TypeVar
 from varlp._util.types import Json, UserInput
 from varlp.errors import ModelError
 from varlp.measures.costs import Cost
+from varlp.measures.needs import Needs
 from varlp.measures.pricing import Pricing
 from varlp.measures.rows import Evaluated, Rows
 from varlp.model import MDP
@@ -38,16 +43,6 @@ def checked_alpha(alpha: UserInput) -> float:
     return value
 
 
-class Law(Protocol):
-    """A distribution, as measures read it."""
-
-    rounding: tuple[float, float]
-
-    def cdf(self, x: float) -> float: ...
-    def value_at_risk(self, alpha: float) -> float: ...
-    def conditional_value_at_risk(self, alpha: float, tail: str = ...) -> float: ...
-
-
 class Outcome(Evaluated, Protocol):
     """What a policy does, as measures read it."""
 
@@ -55,7 +50,7 @@ class Outcome(Evaluated, Protocol):
 
 
 class OuterLoop(Protocol[T_co]):
-    """The two ways to treat an objective. The search and the checker each have both."""
+    """The two ways to treat an objective: by moving a target, or as one cost. The search and the check have both."""
 
     def quantile(self, alpha: float) -> T_co: ...
     def expectation(self, measure: Measure) -> T_co: ...
@@ -65,59 +60,85 @@ class Measure(ABC):
     """A number that a policy determines. Compare one with a bound to get a constraint."""
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to us
-    kind: ClassVar[str]  # its name in saved files
-    is_linear = True  # in the occupancy measure
-    follows_total = False  # whether it needs the distribution of X, and not only means
-    is_quantile = False
-    is_average = False  # whether a run that never arrives at its goal makes it infinite
-    of: str | None = None  # the quantity whose distribution that is
+    kind: ClassVar[str]  # its name in saved files; giving one registers the class for loading
 
     def __init_subclass__(cls) -> None:
-        if "kind" in vars(cls):
-            _KINDS[cls.kind] = cls
+        if "kind" not in vars(cls):
+            return
+        holder = _KINDS.get(cls.kind, cls)
+        if holder.__name__ != cls.__name__:  # a class that is defined again, as in a notebook, replaces itself
+            raise TypeError(f"the kind {cls.kind!r} belongs to {holder.__name__}; give {cls.__name__} another")
+        _KINDS[cls.kind] = cls
 
     # What it is.
+
+    @property
+    @abstractmethod
+    def needs(self) -> Needs:
+        """What it asks of a setting."""
 
     @abstractmethod
     def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:
         """weight * this measure, as a cost to be kept small."""
 
     @abstractmethod
-    def encode(self) -> dict[str, Json]: ...
+    def encode(self) -> dict[str, Json]:
+        """Plain data for a saved file, with its `kind`."""
 
     @classmethod
     @abstractmethod
-    def decode(cls, body: dict[str, Json]) -> Measure: ...
+    def decode(cls, body: dict[str, Json]) -> Measure:
+        """The inverse of `encode`."""
 
     @abstractmethod
     def in_words(self, subject: str) -> str:
         """For a reader who knows no OR. `subject` is what X is called."""
 
     def pinned(self, mdp: MDP, horizon: int | None) -> Measure:
-        """With names and functions resolved on the model, so that it is plain data and can be saved."""
-        return self
-
-    def at_level(self, alpha: float) -> Measure:
-        """The same measure at another α, if it has one."""
-        return self
-
-    def terms(self) -> tuple[tuple[float, Measure], ...]:
-        return ((1.0, self),)
-
-    def mapped(self, change: Callable[[Measure], Measure]) -> Measure:
-        return change(self)
+        """With names and functions resolved on the model, so that it is plain data. Every call starts with this."""
+        raise ModelError(
+            f"varlp cannot tell what {type(self).__name__} is a measure of; derive it from ExpectedPayoff or PerUse"
+        )
 
     def trend(self, mdp: MDP) -> int:
-        """+1 if it rises with X, -1 if it falls, and 0 if it is of something else."""
+        """+1 if it rises with X, -1 if it falls, and 0 if it does both or is of something else."""
         return 0
 
     def check_direction(self, weight: float) -> None:
         """Refuse to keep weight * this measure small, if LPs cannot."""
         return
 
-    # As an objective. `sign` is +1 to maximise.
+    def at_level(self, alpha: float) -> Measure:
+        """The same measure at another α, if it has one."""
+        return self
+
+    def terms(self) -> tuple[tuple[float, Measure], ...]:
+        """The (weight, term) of which it is a sum, but for a constant."""
+        return ((1.0, self),)
+
+    def mapped(self, change: Callable[[Measure, float], Measure]) -> Measure:
+        """With each term replaced by change(term, its weight in this measure)."""
+        return change(self, 1.0)
+
+    @property
+    def follows_total(self) -> bool:
+        """Whether it needs the distribution of a total, and not only means."""
+        return bool(self.needs.totals)
+
+    @property
+    def is_quantile(self) -> bool:
+        return self.needs.is_quantile
+
+    @property
+    def is_linear(self) -> bool:
+        """In the occupancy measure."""
+        needs = self.needs
+        return not needs.is_quantile and not needs.tails
+
+    # As an objective. `sign` is +1 to maximise. Only a quantile needs to override these.
 
     def apply(self, loop: OuterLoop[T_co]) -> T_co:
+        """Run the outer loop that suits it."""
         return loop.expectation(self)
 
     def inner_objective(self, pricing: Pricing, sign: int, target: float | None) -> tuple[Cost, str]:
@@ -140,14 +161,14 @@ class Measure(ABC):
     # As a constraint. `sign` is +1 for <= and ==, and -1 for >=.
 
     def constrained(self, pricing: Pricing, rows: Rows, name: str, relation: str, bound: float) -> Rows:
+        """The rows plus those that make this measure meet the bound."""
         if relation != "==":
             sign = -1 if relation == ">=" else 1
             return rows.limiting(name, self.cost(pricing, sign), sign * bound, sign)
         cost = self.cost(pricing)
         if cost.payoff and pricing.rounding != (0.0, 0.0):
-            raise ModelError(
-                f"the constraint {name!r} fixes a probability, which rounded rewards cannot prove; use <= or >="
-            )
+            fixed = "a utility" if cost.payoff.ramps else "a probability"
+            raise ModelError(f"the constraint {name!r} fixes {fixed}, which rounded rewards cannot prove; use <= or >=")
         if pricing.optimistic:  # each side errs its own way
             return rows.limiting(name, cost, bound, 1).limiting(name, self.cost(pricing, -1), -bound, -1)
         return rows.limiting(name, cost, bound, 1, equality=True)
@@ -159,6 +180,7 @@ class Measure(ABC):
     # Arithmetic.
 
     def compared(self, relation: str, bound: UserInput) -> Constraint:
+        """The constraint `self (relation) bound`, where the bound is a number or a measure."""
         if isinstance(bound, Measure):
             return Constraint(self - bound, relation, 0.0)
         return Constraint(self, relation, checked_number(bound, f"the bound on {self}"))
@@ -183,15 +205,16 @@ class Measure(ABC):
 
     def __add__(self, other: float | Measure) -> Combination:
         mine = self.as_sum()
-        theirs = (
-            other.as_sum() if isinstance(other, Measure) else Combination((), checked_number(other, "the constant"))
-        )
+        if not isinstance(other, Measure):
+            return Combination(mine.parts, mine.constant + checked_number(other, "the constant"))
+        theirs = other.as_sum()
         return Combination(mine.parts + theirs.parts, mine.constant + theirs.constant)
 
     def __mul__(self, factor: float) -> Combination:
         if isinstance(factor, Measure):
             raise ModelError("a product of measures is not linear; multiply by a number")
-        mine, by = self.as_sum(), checked_number(factor, "the factor")
+        mine = self.as_sum()
+        by = checked_number(factor, "the factor")
         return Combination(tuple((weight * by, term) for weight, term in mine.parts), mine.constant * by)
 
     __radd__ = __add__
@@ -218,34 +241,6 @@ def decode_measure(body: dict[str, Json]) -> Measure:
     return _KINDS[body["kind"]].decode(body)
 
 
-class OfDistribution(Measure):
-    """A measure that is read off the distribution of the reward, or of the quantity `of`."""
-
-    follows_total = True
-
-    def _name_quantity(self, of: UserInput, quantity: UserInput) -> None:
-        self.of = quantity if of is None else of
-        if not isinstance(self.of, str | None):
-            raise ModelError(f"of is {self.of!r}; give the name of one of the model's quantities")
-
-    def on(self, quantity: str | None) -> OfDistribution:
-        """The same measure of another quantity."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), of=quantity)
-        return twin
-
-    def pinned(self, mdp: MDP, horizon: int | None) -> Measure:
-        its_own = self.of is None or (self.of == "cost" and "cost" not in mdp.quantities)
-        return self.on(None if its_own else mdp.quantity_name(self.of or ""))
-
-    @abstractmethod
-    def range_in(self, law: Law) -> tuple[float, float]:
-        """The least and the most that it can be, given the distribution's rounding."""
-
-    def _of_text(self) -> str:
-        return "" if self.of is None else f", of={self.of!r}"
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Combination(Measure):
     """A weighted sum of measures, plus a constant."""
@@ -254,9 +249,9 @@ class Combination(Measure):
     parts: tuple[tuple[float, Measure], ...]
     constant: float = 0.0
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "is_linear", all(term.is_linear for _, term in self.parts))
-        object.__setattr__(self, "follows_total", any(term.follows_total for _, term in self.parts))
+    @property
+    def needs(self) -> Needs:
+        return Needs.of_all(term.needs for _, term in self.parts)
 
     def as_sum(self) -> Combination:
         return self
@@ -264,18 +259,25 @@ class Combination(Measure):
     def terms(self) -> tuple[tuple[float, Measure], ...]:
         return self.parts
 
-    def mapped(self, change: Callable[[Measure], Measure]) -> Measure:
-        return sum((weight * change(term) for weight, term in self.parts), Combination((), self.constant))
+    def mapped(self, change: Callable[[Measure, float], Measure]) -> Measure:
+        return sum((weight * change(term, weight) for weight, term in self.parts), Combination((), self.constant))
 
     def pinned(self, mdp: MDP, horizon: int | None) -> Measure:
-        return self.mapped(lambda term: term.pinned(mdp, horizon))
+        return self.mapped(lambda term, _: term.pinned(mdp, horizon))
+
+    def at_level(self, alpha: float) -> Measure:
+        return self.mapped(lambda term, _: term.at_level(alpha))
 
     def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:
         costs = (term.cost(pricing, weight * factor) for factor, term in self.parts)
         return sum(costs, Cost(constant=weight * self.constant))
 
     def trend(self, mdp: MDP) -> int:
-        return next((trend if w > 0 else -trend for w, term in self.parts if w and (trend := term.trend(mdp))), 0)
+        """That of its first term which has one."""
+        for weight, term in self.parts:
+            if signed := weight * term.trend(mdp):
+                return 1 if signed > 0 else -1
+        return 0
 
     def check_direction(self, weight: float) -> None:
         for factor, term in self.parts:
@@ -289,9 +291,13 @@ class Combination(Measure):
         return cls(tuple((float(w), decode_measure(term)) for w, term in body["terms"]), float(body["constant"]))
 
     def _written(self, name: Callable[[Measure], str], times: str) -> str:
-        pieces = [(w, name(term) if abs(w) == 1 else f"{abs(w):g}{times}{name(term)}") for w, term in self.parts]
-        pieces += [(self.constant, f"{abs(self.constant):g}")] if self.constant else []
-        text = "".join(f" {'-' if weight < 0 else '+'} {piece}" for weight, piece in pieces)
+        """As "a - 2*b + 3", with `name` for the terms."""
+        text = ""
+        for weight, term in self.parts:
+            factor = "" if abs(weight) == 1 else f"{abs(weight):g}{times}"
+            text += f" {'-' if weight < 0 else '+'} {factor}{name(term)}"
+        if self.constant:
+            text += f" {'-' if self.constant < 0 else '+'} {abs(self.constant):g}"
         return text[3:] if text.startswith(" +") else "-" + text[3:]
 
     def in_words(self, subject: str) -> str:
@@ -318,6 +324,7 @@ class Constraint:
 
     @property
     def sign(self) -> int:
+        """+1 if the measure is to be kept small, and -1 if large."""
         return -1 if self.relation == ">=" else 1
 
     def added_to(self, rows: Rows, pricing: Pricing, name: str) -> Rows:

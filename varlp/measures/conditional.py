@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from varlp._util.types import Json
 from varlp.errors import ModelError, unknown
-from varlp.measures.base import Law, Measure, OfDistribution, checked_alpha
 from varlp.measures.costs import Cost, Tail
+from varlp.measures.needs import EITHER_END, Needs
+from varlp.measures.of_distribution import AtLevel, Law
 from varlp.measures.payoff import Side
 from varlp.measures.pricing import Pricing
-from varlp.model import MDP
 from varlp.tolerances import complement
 
 
-class ConditionalValueAtRisk(OfDistribution):
+class ConditionalValueAtRisk(AtLevel):
     """The mean of X below or above its α-quantile.
 
     Use it on the risk-averse side: maximise the lower tail or give it a floor; minimise the upper or give it a ceiling.
@@ -43,13 +43,12 @@ class ConditionalValueAtRisk(OfDistribution):
     """
 
     kind = "conditional_value_at_risk"
-    is_linear, is_average = False, True
 
     def __init__(
         self, alpha: float, tail: str = "lower", *, of: str | None = None, quantity: str | None = None
     ) -> None:
-        self._name_quantity(of, quantity)
-        self.alpha, self.tail = checked_alpha(alpha), tail
+        super().__init__(alpha, quantity if of is None else of)
+        self.tail = tail
         if tail not in ("lower", "upper"):
             raise unknown("tail", tail, ("lower", "upper"))
         if self.alpha == (0 if tail == "lower" else 1):
@@ -59,8 +58,12 @@ class ConditionalValueAtRisk(OfDistribution):
     def extent(self) -> Tail:
         return Tail(Side.BELOW, self.alpha) if self.tail == "lower" else Tail(Side.ABOVE, complement(self.alpha))
 
-    def at_level(self, alpha: float) -> Measure:
-        return ConditionalValueAtRisk(alpha, self.tail, of=self.of)
+    @property
+    def needs(self) -> Needs:
+        return Needs(totals=(self.of,), alphas=(self.alpha,), tails=(self.extent,), undefined_at=EITHER_END)
+
+    def arguments(self) -> dict[str, Json]:
+        return {"alpha": self.alpha, "tail": self.tail}
 
     def check_direction(self, weight: float) -> None:
         if weight * self.extent.side < 0:
@@ -78,23 +81,13 @@ class ConditionalValueAtRisk(OfDistribution):
         assert target is not None
         return Cost(payoff=self.extent.overshoot(target)), "min"
 
-    def trend(self, mdp: MDP) -> int:
-        return int(self.of is None)
-
     def range_in(self, law: Law) -> tuple[float, float]:
         listed = law.conditional_value_at_risk(self.alpha, self.tail)
         return listed + law.rounding[0], listed + law.rounding[1]
-
-    def encode(self) -> dict[str, Json]:
-        return {"kind": self.kind, "alpha": self.alpha, "tail": self.tail, "of": self.of}
-
-    @classmethod
-    def decode(cls, body: dict[str, Json]) -> Measure:
-        return cls(body["alpha"], body["tail"], of=body.get("of"))
 
     def in_words(self, subject: str) -> str:
         end = "lowest" if self.tail == "lower" else "highest"
         return f"average {self.of or subject} in the {end} {100 * self.extent.mass:.6g}% of cases"
 
-    def __repr__(self) -> str:
-        return f"ConditionalValueAtRisk({self.alpha!r}, tail={self.tail!r}{self._of_text()})"
+    def _arguments_text(self) -> str:
+        return f"{self.alpha!r}, tail={self.tail!r}"

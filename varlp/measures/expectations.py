@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from varlp._util.types import Json, UserInput
 from varlp.errors import unknown
 from varlp.measures.base import Measure
 from varlp.measures.costs import Cost
+from varlp.measures.needs import EITHER_END, Needs
 from varlp.measures.pricing import Charge, Pricing
 from varlp.model import MDP, Label, labels
 from varlp.model.mdp import labels_at
@@ -23,18 +25,29 @@ class PairValues:
     """A quantity evaluated on a model: an array by pair for each of its stages (one if it has none)."""
 
     def __init__(self, by_stage: list[Array], name: str) -> None:
-        self.by_stage, self.__name__ = by_stage, name
+        self.by_stage = by_stage
+        self.name = name
+
+    def at(self, stage: int) -> Array:
+        return self.by_stage[min(stage, len(self.by_stage) - 1)]
 
 
 class PerUse(Measure):
-    is_average = True
-    counts_stages = False  # whether it tells apart stages that have the same model
+    """The mean of something that each step adds. A subclass gives `kind`, `charge`, its words and its JSON."""
 
     @abstractmethod
-    def charge(self, mdp: MDP) -> Charge: ...
+    def charge(self, mdp: MDP) -> Charge:
+        """What each use of a pair adds."""
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(undefined_at=EITHER_END, adds_up_steps=True)
 
     def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:
         return Cost(pricing.per_use(self.charge(pricing.mdp), weight))
+
+    def pinned(self, mdp: MDP, horizon: int | None) -> Measure:
+        return self
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,10 +75,19 @@ class Mean(PerUse):
     kind = "mean"
     quantity: UserInput = None
 
+    @property
+    def _name(self) -> str | None:
+        """What its values are called, if anything."""
+        if isinstance(self.quantity, PairValues):
+            return self.quantity.name
+        if isinstance(self.quantity, str | None):
+            return self.quantity
+        return getattr(self.quantity, "__name__", None)  # a user's function
+
     def charge(self, mdp: MDP) -> Charge:
         given = self.quantity
         if isinstance(given, PairValues):
-            return Charge(lambda model, stage: model.pair_values(given.by_stage[min(stage, len(given.by_stage) - 1)]))
+            return Charge(lambda model, stage: model.pair_values(given.at(stage)))
         return Charge(lambda model, _: model.pair_values(given), mdp.is_reward(given))
 
     def pinned(self, mdp: MDP, horizon: int | None) -> Measure:
@@ -75,14 +97,14 @@ class Mean(PerUse):
             return self
         stages = mdp.stages or (mdp,)
         values = {stage: stage.pair_values(self.quantity).copy() for stage in set(stages)}
-        return Mean(PairValues([values[stage] for stage in stages], getattr(self.quantity, "__name__", "array")))
+        return Mean(PairValues([values[stage] for stage in stages], self._name or "array"))
 
     def trend(self, mdp: MDP) -> int:
-        return int(mdp.is_reward(self.quantity))
+        return 1 if mdp.is_reward(self.quantity) else 0
 
     def encode(self) -> dict[str, Json]:
         if isinstance(self.quantity, PairValues):
-            return {"kind": self.kind, "quantity": self.quantity.__name__, "by_stage": self.quantity.by_stage}
+            return {"kind": self.kind, "quantity": self.quantity.name, "by_stage": self.quantity.by_stage}
         return {"kind": self.kind, "quantity": self.quantity}
 
     @classmethod
@@ -90,13 +112,25 @@ class Mean(PerUse):
         return cls(PairValues(body["by_stage"], body["quantity"]) if "by_stage" in body else body["quantity"])
 
     def in_words(self, subject: str) -> str:
-        name = subject if self.quantity is None else getattr(self.quantity, "__name__", self.quantity)
-        return f"average {name if isinstance(name, str) else 'of the given values'}"
+        name = subject if self.quantity is None else self._name
+        return f"average {name or 'of the given values'}"
 
     def __repr__(self) -> str:
-        if self.quantity is None or isinstance(self.quantity, str):
-            return f"Mean({'' if self.quantity is None else repr(self.quantity)})"
-        return f"Mean(<{getattr(self.quantity, '__name__', 'array').strip('<>')}>)"
+        if self.quantity is None:
+            return "Mean()"
+        if isinstance(self.quantity, str):
+            return f"Mean({self.quantity!r})"
+        return f"Mean(<{(self._name or 'array').strip('<>')}>)"
+
+
+def is_held_by_model(measure: Measure) -> TypeGuard[Mean]:
+    """Whether it is the mean of the reward or of a named quantity, whose values go with the model when that changes."""
+    return isinstance(measure, Mean) and isinstance(measure.quantity, str | None)
+
+
+def is_mean_of_x(measure: Measure) -> bool:
+    """Whether it is `Mean()` itself."""
+    return isinstance(measure, Mean) and measure.quantity is None
 
 
 class Frequency(PerUse):
@@ -124,50 +158,63 @@ class Frequency(PerUse):
     kind = "frequency"
 
     def __init__(self, states: UserInput = None, actions: UserInput = None, stages: UserInput = None) -> None:
-        self.states, self.actions, self.stages = (_selection(given) for given in (states, actions, stages))
+        self.states = _selection(states)
+        self.actions = _selection(actions)
+        self.stages = _selection(stages)
 
     @property
-    def counts_stages(self) -> bool:  # type: ignore[override]
-        return self.stages is not None
+    def _choices(self) -> dict[str, UserInput]:
+        return {"states": self.states, "actions": self.actions, "stages": self.stages}
+
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, by_stage=self.stages is not None)
 
     def charge(self, mdp: MDP) -> Charge:
-        states, actions = selected(mdp.states, self.states, "state"), selected(mdp.actions, self.actions, "action")
+        states = selected(mdp.states, self.states, "state")
+        actions = selected(mdp.actions, self.actions, "action")
 
         def by_pair(model: MDP, stage: int) -> Array:
             return (states[model.pair_state] & actions[model.pair_action]).astype(float)
 
+        def stages(horizon: int) -> Array:
+            return selected(range(horizon + 1), self.stages, "stage")
+
         if self.stages is None:
             return Charge(by_pair)
-        final = states.astype(float) if self.actions is None else None
-        return Charge(by_pair, False, lambda horizon: selected(range(horizon + 1), self.stages, "stage"), final)
+        return Charge(by_pair, stages=stages, final=states.astype(float) if self.actions is None else None)
 
     def pinned(self, mdp: MDP, horizon: int | None) -> Measure:
         domains = {"states": mdp.states, "actions": mdp.actions, "stages": range(horizon or 0)}
-        chosen = vars(self).copy()
-        for name in filter(lambda name: callable(chosen[name]), domains):
-            chosen[name] = labels_at(domains[name], np.flatnonzero(selected(domains[name], chosen[name], name)))
-        return Frequency(**chosen)
+        choices = self._choices
+        for name, known in domains.items():
+            if callable(choices[name]):
+                choices[name] = labels_at(known, np.flatnonzero(selected(known, choices[name], name)))
+        return Frequency(**choices)
 
     def encode(self) -> dict[str, Json]:
-        return {"kind": self.kind} | {
-            name: {"any_of": labels.to_json(given)}
-            if isinstance(given, list)
-            else {"label": labels.to_json([given])[0]}
-            for name, given in vars(self).items()
-        }
+        def saved(choice: UserInput) -> dict[str, Json]:
+            if isinstance(choice, list):
+                return {"any_of": labels.to_json(choice)}
+            return {"label": labels.to_json([choice])[0]}
+
+        return {"kind": self.kind} | {name: saved(choice) for name, choice in self._choices.items()}
 
     @classmethod
     def decode(cls, body: dict[str, Json]) -> Measure:
         def choice(saved: dict[str, Json]) -> UserInput:
-            return (
-                list(labels.from_json(saved["any_of"])) if "any_of" in saved else labels.from_json([saved["label"]])[0]
-            )
+            if "any_of" in saved:
+                return list(labels.from_json(saved["any_of"]))
+            return labels.from_json([saved["label"]])[0]
 
-        return cls(*(choice(body[name]) for name in ("states", "actions", "stages")))
+        return cls(choice(body["states"]), choice(body["actions"]), choice(body["stages"]))
 
     def _shown(self) -> str:
-        shown = {name: "<function>" if callable(c) else repr(c) for name, c in vars(self).items() if c is not None}
-        return ", ".join(f"{name}={text if len(text) <= 40 else text[:36] + '...]'}" for name, text in shown.items())
+        def brief(choice: UserInput) -> str:
+            text = "<function>" if callable(choice) else repr(choice)
+            return text if len(text) <= 40 else text[:36] + "...]"
+
+        return ", ".join(f"{name}={brief(choice)}" for name, choice in self._choices.items() if choice is not None)
 
     def in_words(self, subject: str) -> str:
         return f"frequency of steps with {self._shown().replace('=', ' ') or 'any action'}"

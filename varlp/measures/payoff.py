@@ -16,13 +16,14 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from fractions import Fraction
 
 import numpy as np
 
 from varlp._util.arrays import Array
+from varlp.model.levels import Levels
 
 INFINITE = 1e300  # a threshold that only a run which never arrives passes
 
@@ -81,6 +82,10 @@ class Indicator(Piece):
     @property
     def knots(self) -> tuple[float, ...]:
         return (self.threshold,)
+
+    def at_level(self, levels: Levels, threshold: float, strictly: bool = False) -> Indicator:
+        """With its threshold at the last level up to (or `strictly` below) a value."""
+        return Indicator(self.side, levels.at(levels.count_up_to(threshold, strictly) - 1), self.weight)
 
     @property
     def is_finite(self) -> bool:
@@ -197,6 +202,10 @@ class Payoff:
             for piece in self.pieces:
                 values = values + piece(x)
         return values
+
+    def jumping_at(self, levels: Levels) -> Payoff:
+        """The same function of the levels, with each jump moved down to one. It allows for noise in a threshold."""
+        return replace(self, indicators=tuple(each.at_level(levels, each.threshold) for each in self.indicators))
 
     @property
     def knots(self) -> list[float]:

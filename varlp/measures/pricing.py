@@ -78,8 +78,7 @@ class Pricing(ABC):
 
         With `strictly`, X ≤ threshold is read as X < threshold, and X > threshold as X ≥ threshold.
         """
-        count = self.levels.count_up_to(indicator.threshold - self.shift(indicator.trend), strictly)
-        return Indicator(indicator.side, self.levels.at(count - 1), indicator.weight)
+        return indicator.at_level(self.levels, indicator.threshold - self.shift(indicator.trend), strictly)
 
     def expectation(self, payoff: Payoff, measure: object) -> Cost:
         """E[payoff(true X)] as a cost in this X, each piece moved to this object's side. `measure` is for errors."""

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from varlp._util.types import Json
-from varlp.measures.base import Law, Measure, OfDistribution, checked_number
-from varlp.measures.costs import Cost
+from varlp.measures.base import checked_number
+from varlp.measures.of_distribution import ExpectedPayoff
 from varlp.measures.payoff import Indicator, Payoff, Side
 from varlp.measures.pricing import Pricing
 from varlp.measures.rows import Rows
-from varlp.model import MDP
 
 
-class Probability(OfDistribution):
+class Probability(ExpectedPayoff):
     """P(X ≤ at_most).
 
     Parameters
@@ -38,32 +37,26 @@ class Probability(OfDistribution):
     kind = "probability"
 
     def __init__(self, at_most: float, *, of: str | None = None, quantity: str | None = None) -> None:
-        self._name_quantity(of, quantity)
+        super().__init__(quantity if of is None else of)
         self.at_most = checked_number(at_most, "at_most")
 
-    def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:
-        return pricing.expectation(Payoff.at_most(self.at_most) * weight, self)
+    @property
+    def payoff(self) -> Payoff:
+        return Payoff.at_most(self.at_most)
+
+    def arguments(self) -> dict[str, Json]:
+        return {"at_most": self.at_most}
 
     def constrained(self, pricing: Pricing, rows: Rows, name: str, relation: str, bound: float) -> Rows:
-        if (bound, relation) in ((0, "<="), (0, "=="), (1, ">="), (1, "==")):
-            return rows.avoiding(pricing.event(Indicator(Side.ABOVE if bound else Side.BELOW, self.at_most)))
+        """A probability of 0 or 1 is decided on the support, since no tolerance on a row would do."""
+        if bound == 0 and relation != ">=":
+            return rows.avoiding(pricing.event(Indicator(Side.BELOW, self.at_most)))
+        if bound == 1 and relation != "<=":
+            return rows.avoiding(pricing.event(Indicator(Side.ABOVE, self.at_most)))
         return super().constrained(pricing, rows, name, relation, bound)
-
-    def trend(self, mdp: MDP) -> int:
-        return -1 if self.of is None else 0
-
-    def range_in(self, law: Law) -> tuple[float, float]:
-        return law.cdf(self.at_most - law.rounding[1]), law.cdf(self.at_most - law.rounding[0])
-
-    def encode(self) -> dict[str, Json]:
-        return {"kind": self.kind, "at_most": self.at_most, "of": self.of}
-
-    @classmethod
-    def decode(cls, body: dict[str, Json]) -> Measure:
-        return cls(body["at_most"], of=body.get("of"))
 
     def in_words(self, subject: str) -> str:
         return f"chance that {self.of or subject} is at most {self.at_most:,.10g}"
 
-    def __repr__(self) -> str:
-        return f"Probability(at_most={self.at_most:.10g}{self._of_text()})"
+    def _arguments_text(self) -> str:
+        return f"at_most={self.at_most:.10g}"

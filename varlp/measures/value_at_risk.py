@@ -6,16 +6,17 @@ from typing import NoReturn
 
 from varlp._util.types import Json
 from varlp.errors import ModelError
-from varlp.measures.base import OPTIMAL, Law, Measure, OfDistribution, Outcome, OuterLoop, T_co, checked_alpha
+from varlp.measures.base import OPTIMAL, Outcome, OuterLoop, T_co
 from varlp.measures.costs import Cost
+from varlp.measures.needs import Needs
+from varlp.measures.of_distribution import AtLevel, Law
 from varlp.measures.payoff import Payoff
 from varlp.measures.pricing import Pricing
 from varlp.measures.question import Question
 from varlp.measures.rows import Rows
-from varlp.model import MDP
 
 
-class ValueAtRisk(OfDistribution):
+class ValueAtRisk(AtLevel):
     """The lower quantile min{λ : P(X ≤ λ) ≥ α}.
 
     Parameters
@@ -40,19 +41,21 @@ class ValueAtRisk(OfDistribution):
     """
 
     kind = "value_at_risk"
-    is_linear, is_quantile = False, True
 
     def __init__(self, alpha: float, *, of: str | None = None, quantity: str | None = None) -> None:
-        self._name_quantity(of, quantity)
-        self.alpha = checked_alpha(alpha)
+        super().__init__(alpha, quantity if of is None else of)
 
-    def at_level(self, alpha: float) -> Measure:
-        return ValueAtRisk(alpha, of=self.of)
+    @property
+    def needs(self) -> Needs:
+        return Needs(totals=(self.of,), alphas=(self.alpha,), is_quantile=True)
+
+    def arguments(self) -> dict[str, Json]:
+        return {"alpha": self.alpha}
 
     def as_sum(self) -> NoReturn:
         raise ModelError(
             f"{self} is not linear in the occupancy measure, so it cannot be scaled or added; "
-            "combine Mean, Frequency, Probability and ConditionalValueAtRisk"
+            "combine Mean, Frequency, Probability, Utility and ConditionalValueAtRisk"
         )
 
     def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:
@@ -86,19 +89,9 @@ class ValueAtRisk(OfDistribution):
     def cautious_value(self, pricing: Pricing, outcome: Outcome, sign: int) -> float:
         return outcome.quantile(self.alpha) + pricing.rounding[sign > 0]
 
-    def trend(self, mdp: MDP) -> int:
-        return int(self.of is None)
-
     def range_in(self, law: Law) -> tuple[float, float]:
         listed = law.value_at_risk(self.alpha)
         return listed + law.rounding[0], listed + law.rounding[1]
-
-    def encode(self) -> dict[str, Json]:
-        return {"kind": self.kind, "alpha": self.alpha, "of": self.of}
-
-    @classmethod
-    def decode(cls, body: dict[str, Json]) -> Measure:
-        return cls(body["alpha"], of=body.get("of"))
 
     def in_words(self, subject: str) -> str:
         subject = self.of or subject
@@ -108,5 +101,5 @@ class ValueAtRisk(OfDistribution):
             return f"{subject} reached in {100 * (1 - self.alpha):.6g}% of cases"
         return f"{subject} not exceeded in {100 * self.alpha:.6g}% of cases"
 
-    def __repr__(self) -> str:
-        return f"ValueAtRisk({self.alpha!r}{self._of_text()})"
+    def _arguments_text(self) -> str:
+        return repr(self.alpha)

@@ -14,6 +14,7 @@ from varlp.api.workspace import Workspace
 from varlp.backends import Method
 from varlp.errors import ModelError, unknown
 from varlp.measures import ValueAtRisk
+from varlp.measures.of_distribution import AtLevel
 from varlp.model import MDP
 from varlp.plots.canvas import GUIDE, axes, literal
 from varlp.results.distribution import Distribution
@@ -57,10 +58,9 @@ def _steps(ax: Axes, values: Array, heights: Array, view: tuple[float, float], *
 def _name_of_x(solution: Solution | None) -> str:
     if solution is None:
         return "x"
-    problem, mdp = solution.problem, SOLVED_ON.get(solution)
-    name = next(
-        (term.of for _, term in problem.objective.terms() if term.of), "reward" if mdp is None else mdp.reward_name
-    )
+    problem = solution.problem
+    mdp = SOLVED_ON.get(solution)
+    name = next(filter(None, problem.objective.needs.totals), "reward" if mdp is None else mdp.reward_name)
     return f"{name} per step" if problem.scope.steady else f"total {name}"
 
 
@@ -108,10 +108,8 @@ def cdf(results: UserInput, alpha: float | None = None, ax: Axes = None) -> Axes
     if not named or not all(isinstance(each, Solution | Distribution) for each in named.values()):
         raise ModelError("cdf takes a Solution, a Distribution, or a dict of them by name")
     if alpha is None:
-        levels = [
-            getattr(each.problem.objective, "alpha", None) for each in named.values() if isinstance(each, Solution)
-        ]
-        alpha = next((level for level in levels if level is not None), None)
+        objectives = [each.problem.objective for each in named.values() if isinstance(each, Solution)]
+        alpha = next((each.alpha for each in objectives if isinstance(each, AtLevel)), None)
     laws = {name: each.distribution if isinstance(each, Solution) else each for name, each in named.items()}
     ax = axes(ax, _name_of_x(next((each for each in named.values() if isinstance(each, Solution)), None)), "P(X ≤ x)")
     ends = [

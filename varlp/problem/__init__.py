@@ -1,6 +1,6 @@
-"""What is asked: what X is, what to optimise under which constraints, and the same in a standard form."""
+"""What is asked: what X is, and what to optimise under which constraints."""
 
-from varlp.problem.scope import Scope
+from varlp.problem.scope import Kind, Scope
 from varlp.problem.statement import Problem
 
-__all__ = ["Problem", "Scope"]
+__all__ = ["Kind", "Problem", "Scope"]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from typing import TypeVar
 
 import numpy as np
@@ -17,6 +18,14 @@ from varlp.model import MDP, Label
 from varlp.model.mdp import labels_at, require_model
 
 T = TypeVar("T")
+
+
+class Kind(StrEnum):
+    """The kinds of X. Each has its own settings and its own check."""
+
+    STEADY = "steady"  # one step's reward in the long run
+    HORIZON = "horizon"  # a total over time: with a horizon, a discount or both
+    GOAL = "goal"  # a total until a goal, however long that takes
 
 
 @dataclass(frozen=True)
@@ -39,34 +48,36 @@ class Scope:
         terminal_reward: UserInput = None,
         until: UserInput = None,
     ) -> Scope:
+        """From a user's arguments."""
         require_model(mdp)
         horizon = _checked_horizon(mdp, horizon)
         if discount is not None and not (isinstance(discount, numbers.Real) and 0 <= float(discount) <= 1):
             raise ModelError(f"discount is {discount!r}; give a factor from 0 to 1, such as 0.9")
-        endless = horizon is None and discount == 1
-        goal = _checked_goal(mdp, until, endless)
+        until_absorbed = horizon is None and discount == 1
+        goal = _checked_goal(mdp, until, until_absorbed)
         if terminal_reward is not None and horizon is None and not goal:
             raise ModelError("a terminal reward needs a horizon or until=; give one, or leave terminal_reward out")
-        start = mdp.start if start is None else start
-        if start is None and (horizon is not None or discount is not None or goal):
-            if mdp.n_states > 1:
-                raise ModelError(f"a total depends on the start; pass start= (--start), for example {mdp.states[0]!r}")
-            start = mdp.states[0]
-        terminal = (
-            {} if terminal_reward is None else _by_label(mdp, mdp.state_vector(terminal_reward, "terminal_reward"))
-        )
-        first = None if start is None else _by_label(mdp, mdp.start_vector(start))
-        return cls(horizon, None if discount is None or endless else float(discount), first, terminal, goal)
+        scope = cls(horizon, None if discount is None or until_absorbed else float(discount), until=goal)
+        scope = replace(scope, start=_checked_start(mdp, start, is_needed=not scope.steady))
+        if terminal_reward is None:
+            return scope
+        return replace(scope, terminal_reward=_by_label(mdp, mdp.state_vector(terminal_reward, "terminal_reward")))
 
     def keywords(self) -> dict[str, UserInput]:
         """The arguments that give this scope."""
-        return vars(self) | {"terminal_reward": self.terminal_reward or None, "until": list(self.until) or None}
+        return {
+            "horizon": self.horizon,
+            "discount": self.discount,
+            "start": self.start,
+            "terminal_reward": self.terminal_reward or None,
+            "until": list(self.until) or None,
+        }
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Kind:
         if self.horizon is not None or self.discount is not None:
-            return "horizon"
-        return "goal" if self.until else "steady"
+            return Kind.HORIZON
+        return Kind.GOAL if self.until else Kind.STEADY
 
     def choose(self, by_kind: Mapping[str, T]) -> T:
         """What serves this scope, of one thing for each kind."""
@@ -74,28 +85,48 @@ class Scope:
 
     @property
     def steady(self) -> bool:
-        return self.kind == "steady"
+        return self.kind is Kind.STEADY
 
     @property
     def factor(self) -> float:
+        """The discount, or 1 without one."""
         return 1.0 if self.discount is None else self.discount
 
     def goal_mask(self, mdp: MDP) -> Array:
         return mdp.state_mask(list(self.until), "until")
 
+    def terminal_vector(self, mdp: MDP) -> Array:
+        return mdp.state_vector(self.terminal_reward, "terminal_reward")
+
+    def extent_in_words(self) -> str:
+        """How long runs last, and where they start and end. Each part begins with a space."""
+        text = ""
+        if self.horizon:
+            text += " over 1 step" if self.horizon == 1 else f" over {self.horizon:,} steps"
+        if self.discount is not None:
+            text += f" discounted by {self.discount:g}"
+        if self.start is not None:
+            first, *others = self.start
+            text += f" from {len(self.start)} start states" if others else f" from state {first!r}"
+        if len(self.until) > 3:
+            text += f" until one of {len(self.until):,} states"
+        elif self.until:
+            text += f" until {listing(self.until)}"
+        return text
+
     def __str__(self) -> str:
         what = "one step's reward in steady state" if self.steady else "the total"
-        what += f" over {self.horizon:,} step{'s' * (self.horizon > 1)}" if self.horizon else ""
-        what += f" discounted by {self.discount:g}" if self.discount is not None else ""
-        if self.start is not None:
-            what += (
-                f" from state {next(iter(self.start))!r}"
-                if len(self.start) == 1
-                else f" from {len(self.start)} start states"
-            )
-        if self.until:
-            what += f" until {listing(self.until) if len(self.until) <= 3 else f'one of {len(self.until):,} states'}"
-        return what
+        return what + self.extent_in_words()
+
+
+def _checked_start(mdp: MDP, start: UserInput, is_needed: bool) -> dict[Label, float] | None:
+    if start is None:
+        start = mdp.start
+    if start is None and is_needed:
+        if mdp.n_states > 1:
+            raise ModelError(f"a total depends on the start; pass start= (--start), for example {mdp.states[0]!r}")
+        start = mdp.states[0]
+    return None if start is None else _by_label(mdp, mdp.start_vector(start))
 
 
 def _checked_horizon(mdp: MDP, horizon: UserInput) -> int | None:
@@ -109,8 +140,8 @@ def _checked_horizon(mdp: MDP, horizon: UserInput) -> int | None:
     return int(horizon)
 
 
-def _checked_goal(mdp: MDP, until: UserInput, endless: bool) -> tuple[Label, ...]:
-    if until is None and not endless:
+def _checked_goal(mdp: MDP, until: UserInput, until_absorbed: bool) -> tuple[Label, ...]:
+    if until is None and not until_absorbed:
         return ()
     mask = mdp.absorbing if until is None else mdp.state_mask(until, "until")
     if until is None and not mask.any():

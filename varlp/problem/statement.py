@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from varlp._util.types import UserInput
 from varlp.errors import ModelError, unknown
-from varlp.measures import Constraint, Measure
+from varlp.measures import Constraint, Measure, Probability
+from varlp.measures.needs import Needs
+from varlp.measures.payoff import Side
 from varlp.model import MDP
-from varlp.problem.scope import Scope
+from varlp.problem.scope import Kind, Scope
 from varlp.tolerances import complement
 
 SENSES = {"max": "max", "maximize": "max", "maximise": "max", "min": "min", "minimize": "min", "minimise": "min"}
@@ -18,6 +21,8 @@ USUAL_TAIL = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """Optimise the `objective` of the X that `scope` defines. Its measures are pinned to one model."""
+
     objective: Measure
     sense: str
     scope: Scope
@@ -36,11 +41,10 @@ class Problem:
         then: UserInput = None,
         deterministic: bool = False,
     ) -> Problem:
-        if sense not in SENSES:
-            raise unknown("sense", sense, ("max", "min"))
+        sense = checked_sense(sense)
         if not isinstance(objective, Measure):
             raise ModelError(f"the objective is {objective!r}; give a measure, such as ValueAtRisk(0.1) or Mean()")
-        objective.check_direction(-1 if SENSES[sense] == "max" else 1)
+        objective.check_direction(-1 if sense == "max" else 1)
         if then is not None and not (isinstance(then, Measure) and then.is_linear):
             raise ModelError(f"then is {then!r}; give a linear measure, such as Mean()")
         if deterministic and not scope.steady:
@@ -48,17 +52,26 @@ class Problem:
                 "deterministic=True is for steady state only: over a horizon the MILP is too large to prove; "
                 "leave it out"
             )
-        asked = cls(objective, SENSES[sense], scope, _named(subject_to), then, bool(deterministic))
-        return asked.with_measures(lambda measure: measure.pinned(mdp, scope.horizon))
+        asked = cls(objective, sense, scope, _named(subject_to), then, bool(deterministic))
+        return asked.with_measures(lambda measure, _: measure.pinned(mdp, scope.horizon))
 
-    def with_measures(self, change: UserInput) -> Problem:
-        constraints = {name: replace(each, measure=change(each.measure)) for name, each in self.constraints.items()}
-        then = None if self.then is None else change(self.then)
-        return replace(self, objective=change(self.objective), constraints=constraints, then=then)
+    def with_measures(self, change: Callable[[Measure, int], Measure]) -> Problem:
+        """With each measure replaced by change(measure, +1 if it is to be kept small and -1 if large)."""
+        constraints = {
+            name: replace(each, measure=change(each.measure, each.sign)) for name, each in self.constraints.items()
+        }
+        then = None if self.then is None else change(self.then, -self.sign)
+        return replace(self, objective=change(self.objective, -self.sign), constraints=constraints, then=then)
 
     @property
     def sign(self) -> int:
+        """+1 to maximise, and -1 to minimise."""
         return 1 if self.sense == "max" else -1
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether its LPs have rows besides the flow constraints."""
+        return bool(self.constraints) or self.then is not None
 
     def weighted_measures(self) -> Iterator[tuple[int, Measure]]:
         """Each measure, with +1 if more of it is wanted and -1 if less. The objective comes first."""
@@ -70,50 +83,81 @@ class Problem:
     def terms(self) -> list[Measure]:
         return [term for _, measure in self.weighted_measures() for _, term in measure.terms()]
 
+    @cached_property
+    def needs(self) -> Needs:
+        """Of all its measures."""
+        return Needs.of_all(term.needs for term in self.terms())
+
     def direction(self, mdp: MDP) -> int:
-        """+1 if high values of X are wanted, and -1 if low ones."""
-        trends = (sign * measure.trend(mdp) for sign, measure in self.weighted_measures())
-        return next(
-            filter(None, trends), -1 if mdp.reward_name == "cost" or self.scope.kind == "goal" and self.sign < 0 else 1
-        )
+        """+1 if high values of X are wanted, and -1 if low ones. The first measure that cares decides."""
+        for sign, measure in self.weighted_measures():
+            if trend := measure.trend(mdp):
+                return sign * trend
+        minimises_until_goal = self.scope.kind is Kind.GOAL and self.sign < 0
+        return -1 if mdp.reward_name == "cost" or minimises_until_goal else 1
 
     @property
     def follows_total(self) -> bool:
         """Whether the distribution of X matters, rather than means and frequencies alone."""
-        return any(term.follows_total for term in self.terms())
+        return bool(self.needs.totals)
+
+    @property
+    def quantity(self) -> str | None:
+        """The quantity whose distribution the objective is about; None for the reward."""
+        return next(iter(self.objective.needs.totals), None)
 
     @property
     def counts_stages(self) -> bool:
-        return any(getattr(term, "counts_stages", False) for term in self.terms())
+        return self.needs.by_stage
 
-    @property
+    @cached_property
     def thinnest_tail(self) -> float:
         """The smallest probability that matters. It is 0 where what is merely possible does."""
-        levels = [alpha for term in self.terms() if (alpha := getattr(term, "alpha", None)) is not None]
-        levels += [each.bound for each in self.constraints.values() if hasattr(each.measure, "at_most")]
-        return min([USUAL_TAIL, *(min(level, complement(level)) for level in levels if 0 <= level <= 1)])
+        chances = [each.bound for each in self.constraints.values() if isinstance(each.measure, Probability)]
+        return thinnest_of([*self.needs.alphas, *chances])
 
     def needs_arrival(self, mdp: MDP, with_then: bool = False) -> bool:
-        """Until a goal: whether a run that never arrives makes a mean or a CVaR of the problem infinite."""
-        optimised = [self.objective, *([self.then] if with_then and self.then is not None else [])]
-        constrained = [term for each in self.constraints.values() for _, term in each.measure.terms()]
-        return any(term.is_average for measure in optimised for _, term in measure.terms()) or any(
-            term.is_average and term.trend(mdp) for term in constrained
-        )
+        """Until a goal: whether only policies that surely arrive count, since others leave a measure undefined.
+
+        A limit on the mean of another quantity does not ask for that: it counts the steps while a run can still arrive.
+        """
+        terms = [term for _, term in self.objective.terms()]
+        if with_then and self.then is not None:
+            terms += [term for _, term in self.then.terms()]
+        for constraint in self.constraints.values():
+            terms += [term for _, term in constraint.measure.terms() if term.trend(mdp) or not term.needs.adds_up_steps]
+        worst_end = Side(-self.direction(mdp))
+        return any(worst_end in term.needs.undefined_at for term in terms)
 
     def __str__(self) -> str:
         then = "" if self.then is None else f", then {self.then}"
         return f"{'maximise' if self.sign > 0 else 'minimise'} {self.objective} of {self.scope}{then}"
 
 
+def checked_sense(sense: UserInput) -> str:
+    """The short spelling of a sense."""
+    if sense not in SENSES:
+        raise unknown("sense", sense, ("max", "min"))
+    return SENSES[sense]
+
+
+def thinnest_of(levels: Iterable[float]) -> float:
+    """The least of the smaller tails at some probability levels, and of the usual one."""
+    return min([USUAL_TAIL, *(min(level, complement(level)) for level in levels if 0 <= level <= 1)])
+
+
 def _named(subject_to: UserInput) -> dict[str, Constraint]:
+    """Constraints by name. Those without one are named by their text."""
+    if subject_to is None:
+        return {}
     if isinstance(subject_to, Mapping):
         named = {str(name): each for name, each in subject_to.items()}
     else:
         several = isinstance(subject_to, Iterable) and not isinstance(subject_to, str)
         named = {}
-        for each in subject_to if several else [subject_to] * (subject_to is not None):
-            named[f"{each} #{len(named) + 1}" if str(each) in named else str(each)] = each
+        for each in subject_to if several else [subject_to]:
+            name = f"{each} #{len(named) + 1}" if str(each) in named else str(each)
+            named[name] = each
     for name, each in named.items():
         if not isinstance(each, Constraint):
             raise ModelError(

@@ -106,9 +106,7 @@ def _policy(mdp: MDP, solution: Solution) -> list[_Html]:
 def _body(mdp: MDP, solution: Solution, rivals: Rivals) -> list[_Html]:
     words, subject = rivals.wording, rivals.quantity or rivals.wording.subject
     laws = {name: each.distribution(rivals.quantity) for name, each in rivals.followed.items()}
-    alpha = next(
-        (level for term in solution.problem.terms() if (level := getattr(term, "alpha", None)) is not None), None
-    )
+    alpha = next(iter(solution.problem.needs.alphas), None)
 
     def curves(ax: Axes) -> None:
         cdf(laws, alpha, ax).set(xlabel=subject.replace("$", r"\$"), ylabel="chance of this or less")

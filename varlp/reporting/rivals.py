@@ -11,7 +11,7 @@ from varlp.api.workspace import Workspace
 from varlp.backends import Method
 from varlp.errors import ModelError, NoFiniteOptimum
 from varlp.measures import Mean, Measure
-from varlp.measures.base import OfDistribution
+from varlp.measures.of_distribution import OfDistribution
 from varlp.model import MDP
 from varlp.problem import Problem
 from varlp.results.in_words import Wording, figure
@@ -25,7 +25,7 @@ class Rivals:
         if against is not None and not isinstance(against, Mapping):
             raise ModelError("against is a dict of policies by name, such as {'today': rule}; give each a name")
         problem, self._solution, self.wording = solution.problem, solution, Wording(solution, mdp.reward_name)
-        self.quantity = next((term.of for _, term in problem.objective.terms() if term.follows_total), None)
+        self.quantity = problem.quantity
         sense = "max" if (solution.policy.components[0][1].direction or problem.sign) > 0 else "min"
         policies: dict[str, UserInput] = {RECOMMENDED: solution}
         with contextlib.suppress(NoFiniteOptimum):  # no policy surely arrives, so none has a mean

@@ -79,7 +79,7 @@ class Wording:
             return "A small change in this limit would gain nothing."
         what = problem.objective.in_words(self.subject) if problem.then is None else problem.then.in_words(self.subject)
         if problem.then is None and problem.objective.is_quantile:
-            what = f"chance that the {problem.objective.of or self.subject} is {figure(target or 0.0)} or less"
+            what = f"chance that the {problem.quantity or self.subject} is {figure(target or 0.0)} or less"
         change = "its probability by one percentage point" if of_quantile else "the limit by 0.01"
         return (
             f"Raising {change} would {'raise' if price > 0 else 'lower'} the {what} by about "

@@ -77,6 +77,16 @@ class Policy(ABC):
         return False
 
     @property
+    def running_total(self) -> Tally | None:
+        """How it adds up the rewards, if it is a table that has a column for their total."""
+        return None
+
+    @property
+    def n_stages(self) -> int:
+        """How many stages have rules of their own in its table."""
+        return 0
+
+    @property
     def components(self) -> tuple[tuple[float, Policy], ...]:
         """(weight, policy) pairs, of which one is drawn at the start. There is just one unless this is a mixture."""
         return ((1.0, self),)
@@ -145,6 +155,10 @@ class HistoryPolicy(Policy):
         schedule = np.array([number[id(rules)] for rules in stages]) if len(blocks) < len(stages) else None
         joined = Rules.joined(list(blocks.values())) if stages or tail is None else tail[:0]
         return cls(mdp.states, mdp.actions, joined, first, tally, tail, schedule)
+
+    @property
+    def running_total(self) -> Tally:
+        return self.tally
 
     @property
     def n_stages(self) -> int:
@@ -226,11 +240,15 @@ class CountingPolicy(Policy):
     def follows_total(self) -> bool:
         return self.inner.follows_total
 
+    @property
+    def running_total(self) -> Tally | None:
+        return self.inner.running_total
+
     def probabilities(self, state: Label, stage: int = 0, accumulated: Accumulated = 0.0) -> Choice:
         second = self.counter.quantity
         if not isinstance(accumulated, Mapping):
             if accumulated or stage:
-                first = getattr(getattr(self.inner, "tally", None), "quantity", None) or "reward"
+                first = (self.running_total or Tally()).quantity or "reward"
                 raise ModelError(
                     f"this policy follows two totals; pass accumulated={{{first!r}: ..., {second!r}: ...}}"
                 )
@@ -269,6 +287,10 @@ class MixturePolicy(Policy):
     @property
     def follows_total(self) -> bool:
         return any(part.follows_total for _, part in self._components)
+
+    @property
+    def running_total(self) -> Tally | None:
+        return self._components[0][1].running_total
 
     def counted(self, reward: float, stage: int = 0) -> float:
         return self._components[0][1].counted(reward, stage)
@@ -309,6 +331,16 @@ def hardened(policy: Policy) -> Policy:
     return replace(policy, rules=rules, first=offsets(np.bincount(block)), tail=tail)
 
 
+def with_tally(policy: Policy, **fields: UserInput) -> Policy:
+    """A policy that is no mixture, with some fields of its `running_total` replaced if it has one."""
+    if isinstance(policy, CountingPolicy):
+        return replace(policy, inner=with_tally(policy.inner, **fields))
+    if isinstance(policy, HistoryPolicy):
+        return replace(policy, tally=replace(policy.tally, **fields))
+    return policy
+
+
 def each_component(policy: Policy, change: Callable[[Policy], Policy]) -> Policy:
+    """The policy, or the mixture, with a change made to each component."""
     parts = [(weight, change(part)) for weight, part in policy.components]
     return parts[0][1] if len(parts) == 1 else MixturePolicy(parts)

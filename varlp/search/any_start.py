@@ -36,11 +36,7 @@ def require_same_from_every_start(family: Family, problem: Problem, method: Meth
         return
     assert isinstance(family, SteadyFamily)
     components, coupled = family.network.components, problem.constraints or problem.then is not None or method.hook
-    if (
-        coupled
-        or any(term.follows_total and term.is_average for term in problem.terms())
-        or components.count > MOST_COMPARED
-    ):
+    if coupled or problem.needs.tails or components.count > MOST_COMPARED:
         require_start(family)
     found: list[tuple[object, float]] = []
     for index in class_leaders(components.component):

@@ -17,8 +17,9 @@ from varlp._util import clock
 from varlp.backends import Method
 from varlp.errors import LimitError, ModelError, SolverError
 from varlp.lp.decomposition import NearlyInfeasible
-from varlp.measures import Measure
+from varlp.measures import Measure, Probability
 from varlp.measures.costs import Cost
+from varlp.measures.expectations import PerUse
 from varlp.problem import Problem
 from varlp.results.certificate import Evidence, Grid
 from varlp.results.trace import Step
@@ -99,9 +100,7 @@ class Refinement:
         problem = self._problem
         if self._method.backend.always_whole:
             return WHOLE_LP_PASSES, WHOLE_LP_PASSES
-        tails = (
-            TAIL_PASSES / FREE_PASSES if any(term.follows_total and term.is_average for term in problem.terms()) else 1
-        )
+        tails = TAIL_PASSES / FREE_PASSES if problem.needs.tails else 1
         if problem.constraints:
             return tails * ROUGH_PASSES, tails * EXACT_PASSES
         return tails * FREE_PASSES, tails * (FREE_PASSES if problem.then is None else ROUGH_PASSES)
@@ -184,7 +183,7 @@ class Refinement:
         )
         if grid.rounds and isinstance(family, TotalFamily) and not method.backend.always_whole:
             inner.threshold_gap = INNER_GAP * (method.gap or DEFAULT_GAP)
-            plain = not inner.coupled and not problem.objective.is_average and method.initial_policy is None
+            plain = not inner.coupled and method.initial_policy is None
             if plain or family.untrimmed_work(grid) > ROUGH_FROM:
                 inner.gap = inner.threshold_gap
         return inner
@@ -225,7 +224,7 @@ class Refinement:
             (low, high), shrink = before.bounds, float(grid.step / before.evidence.policy_grid.step) * grid.rounds
             search.focus = (low - shrink * (high - low), high + shrink * (high - low))
             search.expected = (low + high) / 2 - self._problem.sign * shrink * (high - low) / 2
-            if isinstance(self._family, TotalFamily) and not self._problem.objective.is_average:
+            if isinstance(self._family, TotalFamily) and not self._problem.objective.needs.tails:
                 self._keep(*search.focus)
         return search
 
@@ -253,13 +252,13 @@ class Refinement:
         evaluator = Evaluator(family, self._direction)
         law = evaluator.outline(family.best_mean_policy(self._direction))
         in_units_of_x = any(
-            term.trend(family.mdp) and not hasattr(term, "at_most") for _, term in problem.objective.terms()
+            term.trend(family.mdp) and not isinstance(term, Probability) for _, term in problem.objective.terms()
         )
-        self._spread = spread_of(law) if in_units_of_x else 0.0 if problem.objective.is_average else 1.0
+        self._spread = spread_of(law) if in_units_of_x else 0.0 if isinstance(problem.objective, PerUse) else 1.0
         family.kept = bulk_of(
             law, family.thin, float(np.diff(law.values[np.isfinite(law.values)]).min(initial=spread_of(law)))
         )
-        marks = [term.at_most for term in problem.terms() if hasattr(term, "at_most")]
+        marks = problem.needs.knots
         self._keep(*marks, *(each.bound for each in problem.constraints.values() if each.measure.trend(family.mdp) > 0))
 
     def _keep(self, *values: float) -> None:

@@ -45,7 +45,7 @@ class Conflict:
 
     def _anything(self) -> Measure:
         """An objective that keeps what the problem's own asks of a policy: until a goal, perhaps that it arrives."""
-        return Mean() if any(term.is_average for _, term in self._problem.objective.terms()) else Combination(())
+        return Mean() if self._problem.objective.needs.undefined_at else Combination(())
 
     def _nearest(self, name: str, conflict: list[str]) -> float | None:
         constraint = self._problem.constraints[name]

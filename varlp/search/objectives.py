@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from varlp.measures import Measure
+from varlp.measures import Measure, Probability
 from varlp.measures.costs import Cost
 from varlp.measures.question import RankedLevels
 from varlp.measures.rows import Proof
@@ -71,7 +71,7 @@ class Search:
         least = answer.value
         if answer.guaranteed and least - answer.bound <= cost.gap_allowed(least):
             least = (least + answer.bound) / 2  # the allowance for trimming is the same on both sides
-        value, at_most = -sign * least + 0.0, getattr(measure, "at_most", None)
+        value, at_most = -sign * least + 0.0, measure.at_most if isinstance(measure, Probability) else None
         limit = value if least - answer.bound <= cost.gap_allowed(value) else -sign * answer.bound
         steps = [replace(step, value=-sign * step.value) for step in answer.steps]
         self.trace.extend(

@@ -13,6 +13,7 @@ import numpy as np
 
 from varlp._util.arrays import Array
 from varlp.errors import ModelError
+from varlp.measures import ValueAtRisk
 from varlp.measures.costs import FAR, Cost
 from varlp.measures.payoff import Indicator, Payoff
 from varlp.measures.pricing import Charge
@@ -88,8 +89,12 @@ class GoalFamily(TotalFamily):
         return Arrivals(self.trip, self.start, policy, tally, self.thin, recorded).evaluation(direction)
 
     def check_answerable(self, problem: Problem) -> None:
-        trip, direction, alpha = self.trip, problem.direction(self.mdp), getattr(problem.objective, "alpha", None)
-        quantile = None if alpha is None or problem.objective.is_average else Question.at(alpha, problem.sign, 0.0)
+        trip, direction = self.trip, problem.direction(self.mdp)
+        quantile = (
+            Question.at(problem.objective.alpha, problem.sign, 0.0)
+            if isinstance(problem.objective, ValueAtRisk)
+            else None
+        )
 
         def decided_by(failing: float) -> bool:
             """Whether the objective is at its worst when the runs that fail are."""

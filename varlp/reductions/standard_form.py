@@ -1,0 +1,131 @@
+"""The standard form: a problem about a single X, the reward of a derived model. A list of reductions leads there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from varlp._util.arrays import Array
+from varlp.errors import ModelError, listing
+from varlp.measures import Mean, Measure
+from varlp.measures.expectations import PerUse
+from varlp.model import MDP
+from varlp.model.derived import Counter
+from varlp.problem import Problem, Scope
+from varlp.reductions.base import Reduction
+from varlp.reductions.goal import StopAtGoal
+from varlp.reductions.reward import QuantityAsReward
+from varlp.reductions.second_quantity import StepQuantities
+from varlp.reductions.second_total import SecondTotalInState, counter_for
+from varlp.results.policy import Policy, each_component
+from varlp.results.user_policy import as_policy
+
+
+class StandardForm:
+    """`reductions` lead from the `original` model to `mdp`, on which X is defined by `scope`.
+
+    `quantity` is the original's quantity that X is of, or None for its reward. With a `counter`, a second total is
+    in the state.
+    """
+
+    def __init__(
+        self, original: MDP, scope: Scope, quantity: str | None = None, counter: Counter | None = None
+    ) -> None:
+        self.original = original
+        self.quantity = quantity
+        self.counter = counter
+        self.reductions: list[Reduction] = []
+        self.mdp = original
+        self.scope = scope
+        if scope.until:
+            self._add(StopAtGoal(self.mdp, self.scope))
+        if quantity is not None:
+            self._add(QuantityAsReward(self.mdp, self.scope, quantity))
+        if scope.steady:
+            self._add(StepQuantities(self.mdp))
+        if counter is not None:
+            self._add(SecondTotalInState(self.mdp, self.scope, counter))
+
+    def _add(self, reduction: Reduction) -> None:
+        self.reductions.append(reduction)
+        self.mdp = reduction.reduced
+        self.scope = reduction.scope(self.scope)
+
+    @classmethod
+    def of(cls, mdp: MDP, problem: Problem, earlier: StandardForm | None = None) -> StandardForm:
+        """The form that a problem needs. `earlier` is for the same scope but for the start, and may serve."""
+        first, *others = _followed_totals(problem)
+        if not others or problem.scope.steady:
+            if earlier is not None and earlier.quantity == first and earlier.counter is None:
+                return earlier
+            return cls(mdp, problem.scope, first)
+        if len(others) > 1:
+            names = listing(name or mdp.reward_name for name in (first, *others))
+            raise ModelError(
+                f"a policy follows two totals at most, and these tails need {names}; constrain a Mean instead"
+            )
+        uncounted = cls(mdp, problem.scope, first)
+        has_terminal_reward = others[0] is None and bool(problem.scope.terminal_reward)
+        counter = counter_for(
+            uncounted.mdp, uncounted._reduced(problem), others[0] or mdp.reward_name, has_terminal_reward
+        )
+        return cls(mdp, problem.scope, first, counter)
+
+    def _reduced(self, problem: Problem) -> Problem:
+        for reduction in self.reductions:
+            problem = reduction.apply(problem)
+        return problem
+
+    def apply(self, problem: Problem) -> Problem:
+        """A problem on the original model, as one on `mdp`."""
+        posed = self._reduced(problem)
+        _require_only_x(posed.needs.totals)
+        return posed
+
+    def measure(self, measure: Measure) -> Measure:
+        """A pinned measure on the original model, as one on `mdp`."""
+        for reduction in self.reductions:
+            measure = reduction.measure(measure, 1.0)
+        _require_only_x(measure.needs.totals)
+        return measure
+
+    def invert(self, policy: Policy) -> Policy:
+        """A policy on `mdp`, as one on the original model."""
+        for reduction in reversed(self.reductions):
+            policy = each_component(policy, reduction.invert)
+        return policy
+
+    def carry(self, policy: Policy) -> Policy:
+        """A policy on the original model, as one on `mdp`, with that model's order of states and actions."""
+        for reduction in self.reductions:
+            policy = each_component(policy, reduction.carry)
+        return each_component(policy, lambda part: as_policy(self.mdp, part))
+
+    def terminal_of(self, quantity: str | None) -> Array:
+        """By final state of `mdp`: what the horizon's end adds to a quantity of the original, or to its reward."""
+        mean = self.measure(Mean(quantity))
+        assert isinstance(mean, PerUse)
+        charge = mean.charge(self.mdp)
+        if charge.is_reward:
+            return self.scope.terminal_vector(self.mdp)
+        return np.zeros(self.mdp.n_states) if charge.final is None else charge.final
+
+
+def _require_only_x(totals: tuple[str | None, ...]) -> None:
+    if others := [name for name in totals if name is not None]:
+        raise ModelError(f"this LP does not follow the total of {others[0]!r}; put a constraint on it in subject_to")
+
+
+def _followed_totals(problem: Problem) -> list[str | None]:
+    """The quantities whose distributions matter. The first is to be X.
+
+    A quantile that is optimised, and every CVaR, can only be of X. Failing those, X is what the objective is of.
+    """
+    of_x = [name for term in problem.terms() if term.needs.tails for name in term.needs.totals]
+    if problem.objective.is_quantile:
+        of_x += problem.objective.needs.totals
+    if len(set(of_x)) > 1:
+        raise ModelError(
+            "a ConditionalValueAtRisk must be of the same quantity as every other one and as a ValueAtRisk objective; "
+            "limit the second quantity by Probability or ValueAtRisk"
+        )
+    return list(dict.fromkeys([*of_x, *problem.needs.totals])) or [None]
