@@ -19,7 +19,8 @@ BELLMAN_FORD_WORK = 200_000_000  # edge visits after which a negative cycle is a
 
 def _breadth_first(adjacency: Matrix, sources: Array) -> tuple[Array, Array]:
     """The nodes in order of discovery, and each node's parent. An added root, found first, leads to the sources."""
-    graph, size = with_small_indices(to_sparse(adjacency)), len(sources) + 1
+    graph = with_small_indices(to_sparse(adjacency))
+    size = len(sources) + 1
     indices = np.append(graph.indices, np.flatnonzero(sources).astype(graph.indices.dtype))
     first = np.append(graph.indptr, len(indices)).astype(graph.indptr.dtype)
     return csgraph.breadth_first_order(
@@ -40,9 +41,11 @@ def steps_from(adjacency: Matrix, sources: Array) -> Array:
     steps = np.where(sources, 0.0, np.inf)
     if sources.any() and not sources.all():
         order, parent = _breadth_first(adjacency, sources)
-        position, parent[order[0]] = np.empty(len(parent), np.int64), order[0]
+        position = np.empty(len(parent), np.int64)
+        parent[order[0]] = order[0]
         position[order] = np.arange(len(order))
-        ancestor, depth = position[parent[order]], np.minimum(np.arange(len(order)), 1)
+        ancestor = position[parent[order]]
+        depth = np.minimum(np.arange(len(order)), 1)
         while ancestor[-1]:  # each round doubles the distance to the ancestor; the last node is the deepest
             ancestor, depth = ancestor[ancestor], depth + depth[ancestor]
         steps[order[1:]] = depth[1:] - 1
@@ -68,7 +71,8 @@ def closed_classes(chain: Matrix) -> Array:
         reaches = (chain > 0) | np.eye(len(chain), dtype=bool)
         for _ in range(len(chain).bit_length()):
             reaches = reaches @ reaches
-        closed, first = ~(reaches > reaches.T).any(axis=1), reaches.argmax(axis=1)
+        closed = ~(reaches > reaches.T).any(axis=1)
+        first = reaches.argmax(axis=1)
         return np.where(closed, np.cumsum(closed & (first == np.arange(len(chain))))[first] - 1, -1)
     graph = to_sparse(chain)
     count, label = strong_components(graph)
@@ -89,7 +93,9 @@ def end_components(mdp: MDP, allowed: Array) -> tuple[Array, Array]:
 
     Returns each state's component (-1 outside any), and which pairs stay inside theirs.
     """
-    moves, active, rounds = mdp.transitions, allowed.copy(), 0
+    moves = mdp.transitions
+    active = allowed.copy()
+    rounds = 0
     while True:
         tick("finding end components")
         count, label = strong_components(moves.adjacency(active))
@@ -108,9 +114,9 @@ def end_components(mdp: MDP, allowed: Array) -> tuple[Array, Array]:
 
 def all_end_components(mdp: MDP) -> tuple[Array, Array]:
     """With every pair allowed. They are a fact of the model, and are kept on it."""
-    if "_end_components" not in vars(mdp):
-        vars(mdp)["_end_components"] = end_components(mdp, np.ones(mdp.n_pairs, bool))
-    return vars(mdp)["_end_components"]
+    if mdp.known_end_components is None:
+        mdp.known_end_components = end_components(mdp, np.ones(mdp.n_pairs, bool))
+    return mdp.known_end_components
 
 
 def _drop_ways_into_dead_ends(mdp: MDP, matrix: Matrix, active: Array) -> None:
@@ -135,7 +141,8 @@ class Router:
     """Leads states to a target along allowed pairs."""
 
     def __init__(self, mdp: MDP, allowed: Array) -> None:
-        self._mdp, self._allowed = mdp, allowed
+        self._mdp = mdp
+        self._allowed = allowed
 
     @cached_property
     def _backward(self) -> Matrix:
@@ -151,7 +158,8 @@ class Router:
         """`choice` (a pair per state), with every other state that can reach a target sent towards one."""
         if targets.all():
             return choice
-        mdp, steps = self._mdp, self.steps_to(targets)
+        mdp = self._mdp
+        steps = self.steps_to(targets)
         moved = np.isfinite(steps) & ~targets
         if not moved.any():
             return choice
@@ -193,7 +201,8 @@ def least_to_goal(source: Array, target: Array, length: Array, goal: Array, limi
 
     `source` is ascending, and no edge leaves a goal. A path longer than `limit` may be given as inf.
     """
-    size, last = len(goal), goal[target]
+    size = len(goal)
+    last = goal[target]
     bonus = min(0.0, length[last].min(initial=0.0))
     if length[~last].min(initial=0.0) >= 0:
         # SciPy reads a stored 0 as an edge, and takes the shorter of two edges between the same nodes.
@@ -203,7 +212,8 @@ def least_to_goal(source: Array, target: Array, length: Array, goal: Array, limi
         backward = sparse.csr_array((lengths, source[order].astype(np.int32), first), shape=(size, size))
         least = csgraph.dijkstra(backward, indices=np.flatnonzero(goal), min_only=True, limit=max(limit - bonus, 0))
         return np.where(goal, 0.0, least + bonus)
-    least, begins = np.where(goal, 0.0, np.inf), np.flatnonzero(changes(source))
+    least = np.where(goal, 0.0, np.inf)
+    begins = np.flatnonzero(changes(source))
     for _ in range(min(size + 1, BELLMAN_FORD_WORK // len(source))):
         tick()
         shorter = np.minimum.reduceat(length + least[target], begins)

@@ -1,33 +1,24 @@
-"""The model.
-
-Notation: a *pair* k is a state with one of its actions. An *outcome* of a pair is a next state, a probability and a
-reward. A *level* is a distinct reward value.
-"""
+"""The model, and the public ways to build one. Each hands its input to the module of that name."""
 
 from __future__ import annotations
 
-import inspect
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 
-import numpy as np
-from scipy import sparse
+from varlp._util.types import Foreign, UserInput
+from varlp.errors import ModelError
+from varlp.model import from_arrays, from_function, from_labelled, from_storm, from_table
+from varlp.model.base import BaseModel, labels_at, required_arguments
+from varlp.model.parts import Label, Parts, reordered_parts
+from varlp.model.reward_table import with_rewards
+from varlp.tables import load_table
+from varlp.tables.cells import Table
 
-from varlp._util.arrays import Array, members, offsets, owners
-from varlp._util.display import data_frame, html_table
-from varlp._util.types import Frame, UserInput
-from varlp.errors import ModelError, unknown
-from varlp.model import from_arrays, levels
-from varlp.model.constructors import Constructors
-from varlp.model.parts import Label, Parts, check_numbers, check_probabilities, check_sums, expected, plain
-from varlp.model.post_decision import StepForms
-from varlp.model.transitions import DenseTransitions, SparseTransitions
-from varlp.tolerances import ROW_SUM_NOISE
+__all__ = ["MDP", "labels_at", "require_model", "required_arguments"]
 
 
-class MDP(Constructors):
+class MDP(BaseModel):
     """A finite Markov decision process. Build one with a `from_...` method or `varlp.read`.
 
     Attributes
@@ -50,18 +41,326 @@ class MDP(Constructors):
     (('push', 'service'), [('good', 1.0, -2.0)])
     """
 
-    def __init__(self, parts: Parts, stages: Sequence[MDP] = ()) -> None:
-        if not isinstance(parts, Parts):
-            raise ModelError("build a model with MDP.from_arrays, MDP.from_table, MDP.from_function or varlp.read")
-        if parts.reward_name in parts.quantities or not all(isinstance(name, str) for name in parts.quantities):
-            raise ModelError(f"quantities need text names other than {parts.reward_name!r}; rename them")
-        self.parts = parts
-        self.states, self.actions, self.stages = parts.states, parts.actions, tuple(stages)
-        self.quantities, self.reward_name, self.start = tuple(parts.quantities), parts.reward_name, parts.start
-        self.n_states, self.n_actions, self.n_pairs = len(self.states), len(self.actions), len(parts.pair_state)
-        self.state_sets = parts.state_sets
-        self.pair_state, self.pair_action, self.transitions = parts.pair_state, parts.pair_action, parts.transitions
-        self.first_pair = offsets(np.bincount(self.pair_state, minlength=self.n_states))
+    @classmethod
+    def from_arrays(
+        cls,
+        P: UserInput,
+        R: UserInput,
+        axes: str | None = None,
+        *,
+        states: Sequence[Label] | None = None,
+        actions: Sequence[Label] | None = None,
+        quantities: Mapping[str, UserInput] | None = None,
+        allowed: UserInput = None,
+    ) -> MDP:
+        """Build a model from arrays, or from a labelled matrix for each action.
+
+        Parameters
+        ----------
+        P : array, sparse matrix, list or dict
+            Three axes; or one sparse matrix with a row for each (state, action); or a matrix for each action, in a
+            list or by name. A dense array is used in place, so do not change it afterwards.
+        R : array, DataFrame, Series, list or dict
+            By state and action, by state, or by transition in any layout. A reward of -inf, or an empty cell of a
+            DataFrame, forbids the action. DataFrames, Series and dicts are matched by their labels.
+        axes : {"sas", "ass", "ssa"}, optional
+            P[s, a, s'], P[a, s, s'] or P[s, s', a]. The default is the first that fits, with a warning if another does.
+        states, actions : list, optional
+            Labels. The default is those of P and R, or else 0, 1, 2, ...
+        quantities : dict, optional
+            By name, each in any form that R takes.
+        allowed : array, optional
+            False forbids a (state, action).
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError
+            If shapes or labels do not match, or probabilities do not sum to 1.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_arrays([[[0.5, 0.5]], [[1, 0]]], [[3], [-1]]).outcomes(1, 0)
+        [(0, 1.0, -1.0)]
+        """
+        return cls(from_labelled.from_labelled(P, R, axes, states, actions, quantities or {}, allowed))
+
+    @classmethod
+    def from_pairs(
+        cls,
+        P: UserInput,
+        R: UserInput,
+        pair_states: UserInput,
+        pair_actions: UserInput,
+        *,
+        states: Sequence[Label] | None = None,
+        actions: Sequence[Label] | None = None,
+        quantities: Mapping[str, UserInput] | None = None,
+    ) -> MDP:
+        """Build a model from a list of pairs in any order, which is QuantEcon's state-action form.
+
+        Parameters
+        ----------
+        P : array or sparse matrix
+            A row for each pair, and a column for each state.
+        R, pair_states, pair_actions : array
+            Each pair's reward, and the indices of its state and action.
+        states, actions : list, optional
+            Labels.
+        quantities : dict, optional
+            By name, a value for each pair.
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError
+            If lengths do not match, or probabilities do not sum to 1.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_pairs([[0, 1], [1, 0], [0, 1]], [1, 2, 3], [0, 1, 1], [0, 0, 1]).actions_in(1)
+        (0, 1)
+        """
+        return cls(from_arrays.from_pairs(P, R, pair_states, pair_actions, states, actions, quantities or {}))
+
+    @classmethod
+    def from_table(
+        cls,
+        table: UserInput,
+        *,
+        columns: Mapping[str, str] | None = None,
+        absorbing: bool = False,
+        outcome: UserInput = None,
+        sheet: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        rewards: UserInput = None,
+    ) -> MDP:
+        """Build a model from one row for each outcome. Further columns of numbers become quantities.
+
+        Parameters
+        ----------
+        table : DataFrame, dict of columns, list of rows or path
+        columns : dict, optional
+            Your header for the roles state, action, next_state, probability, reward (or cost) and stage.
+        absorbing : bool, default False
+            Let a state without rows stay where it is, with reward 0.
+        outcome : optional
+            Which of the models that an idoutcome column stacks.
+        sheet, encoding, decimal : str, optional
+            A workbook's sheet, a text's encoding, and the decimal mark.
+        rewards : table, optional
+            The rewards, if they are kept apart: with the columns state and reward, and perhaps action and next_state.
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError
+            With the row at fault.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_table([("on", "run", "off", 1, 5), ("off", "fix", "on", 1, -2)]).outcomes("on", "run")
+        [('off', 1.0, 5.0)]
+        """
+        layout = from_table.Layout(columns, from_table.TRANSITION_ROLES)
+
+        def build(rows: Table) -> tuple[list[Parts], bool]:
+            if rewards is not None:
+                rows = with_rewards(rows, layout, rewards, encoding=encoding, decimal=decimal)
+            return from_table.transitions(rows, layout, absorbing, outcome)
+
+        expected = layout if rewards is None else layout.relaxed("state", "action", "next_state", "probability")
+        stages, has_stages = load_table(table, expected, build, sheet=sheet, encoding=encoding, decimal=decimal)
+        if has_stages:
+            return cls.from_stages([cls(parts) for parts in stages])
+        return cls(stages[0])
+
+    @classmethod
+    def from_log(
+        cls,
+        table: UserInput,
+        *,
+        columns: Mapping[str, str] | None = None,
+        absorbing: bool = False,
+        min_count: int = 10,
+        smoothing: float = 0.0,
+        sheet: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> MDP:
+        """Estimate a model from observed transitions, by relative frequency. Solve it with `confidence=`.
+
+        Parameters
+        ----------
+        table : DataFrame, dict of columns, list of rows or path
+            With the columns state, action, next_state and reward, and perhaps count.
+        columns, absorbing, sheet, encoding, decimal : optional
+            As in `from_table`.
+        min_count : int, default 10
+            Pairs seen less often get a warning.
+        smoothing : float, default 0
+            Rows to add to each outcome that was seen, which gives rare ones more weight. Try 1 where pairs are thin.
+
+        Returns
+        -------
+        MDP
+            Its quantity "observations" holds each pair's count.
+
+        Raises
+        ------
+        ModelError
+            With the row at fault.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_log([("s", "go", "s", 1)] * 15 + [("s", "go", "s", 9)] * 5).outcomes("s", "go")
+        [('s', 0.75, 1.0), ('s', 0.25, 9.0)]
+        """
+        layout = from_table.Layout(columns, from_table.LOG_ROLES)
+
+        def build(rows: Table) -> Parts:
+            return from_table.log(rows, layout, absorbing=absorbing, min_count=min_count, smoothing=smoothing)
+
+        return cls(load_table(table, layout, build, sheet=sheet, encoding=encoding, decimal=decimal))
+
+    @classmethod
+    def from_function(
+        cls,
+        function: Callable[[UserInput], Mapping[UserInput, Iterable[UserInput]]],
+        states: Iterable[Label],
+        *,
+        absorbing: bool = False,
+        max_states: int = 2_000_000,
+    ) -> MDP:
+        """Build a model by exploring a function.
+
+        Parameters
+        ----------
+        function : function
+            Of a state. It returns {action: [(next_state, probability, reward), ...]}. A fourth item in an outcome is a
+            dict of further quantities.
+        states : list
+            Where to begin. States that are reached from these are added.
+        absorbing : bool, default False
+            Let a state without actions stay where it is, with reward 0.
+        max_states : int, default 2000000
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError, LimitError
+            If an outcome is wrong, or there are more than `max_states`.
+
+        Examples
+        --------
+        >>> varlp.MDP.from_function(lambda n: {"next": [((n + 1) % 3, 1, n)]}, [0]).states
+        (0, 1, 2)
+        """
+        return cls(from_function.from_function(function, states, absorbing, max_states))
+
+    @classmethod
+    def from_gymnasium(cls, env: Foreign) -> MDP:
+        """Take the transition table of a Gymnasium environment. `discount=1` then gives an episode's total.
+
+        Parameters
+        ----------
+        env : gymnasium.Env
+            A tabular one.
+
+        Returns
+        -------
+        MDP
+            An outcome that ends the episode leads to the state "terminated".
+
+        Raises
+        ------
+        ModelError
+            If the environment has no table.
+
+        Examples
+        --------
+        >>> import gymnasium
+        >>> varlp.MDP.from_gymnasium(gymnasium.make("FrozenLake-v1")).n_states
+        17
+        """
+        return cls(from_function.from_gymnasium(env))
+
+    @classmethod
+    def from_storm(cls, model: Foreign, reward: str | None = None) -> MDP:
+        """Take a model that stormpy has built, from a PRISM or JANI program for instance.
+
+        Parameters
+        ----------
+        model : stormpy.SparseMdp or stormpy.SparseDtmc
+        reward : str, optional
+            Which reward model is the reward. The others become quantities.
+
+        Returns
+        -------
+        MDP
+            Labels become `state_sets`. Choice labels and state valuations are kept, if the model was built with them.
+
+        Raises
+        ------
+        ModelError
+            If the model is of another type, or has no such reward model.
+
+        Examples
+        --------
+        >>> import stormpy
+        >>> varlp.write(varlp.examples.maintenance(), "machine.drn")
+        >>> varlp.MDP.from_storm(stormpy.build_model_from_drn("machine.drn")).quantities
+        ('labour',)
+        """
+        return cls(from_storm.from_storm(model, reward))
+
+    @classmethod
+    def from_stages(cls, stages: Sequence[MDP]) -> MDP:
+        """Build a model that changes with the stage. Its horizon is the number of stages.
+
+        Parameters
+        ----------
+        stages : list of MDP
+            The rewards, transitions and action sets of each stage.
+
+        Returns
+        -------
+        MDP
+
+        Raises
+        ------
+        ModelError
+            If their states or quantities differ.
+
+        Examples
+        --------
+        >>> days = [varlp.MDP.from_table([("s", "sell", "s", 1, price)]) for price in (3, 4)]
+        >>> varlp.maximize(varlp.MDP.from_stages(days), varlp.Mean()).value
+        7.0
+        """
+        stages = list(stages)
+        if not stages or not all(isinstance(stage, MDP) and not stage.stages for stage in stages):
+            raise ModelError("from_stages takes a list of at least one MDP, each without stages of its own")
+        head = stages[0]
+        actions = tuple(dict.fromkeys(action for stage in stages for action in stage.actions))
+        for number, stage in enumerate(stages):
+            if set(stage.states) != set(head.states) or set(stage.quantities) != set(head.quantities):
+                raise ModelError(f"stage {number} has other states or quantities than stage 0; give all the same")
+        aligned = {id(stage): stage.reordered(head.states, actions) for stage in stages}
+        return cls(aligned[id(head)].parts, [aligned[id(stage)] for stage in stages])
 
     def reordered(self, states: tuple[Label, ...], actions: tuple[Label, ...]) -> MDP:
         """The same model with its labels in another order."""
@@ -70,326 +369,13 @@ class MDP(Constructors):
             return MDP.from_stages([distinct[id(stage)] for stage in self.stages])
         if states == self.states and actions[: self.n_actions] == self.actions:
             return MDP(replace(self.parts, actions=actions))
-        position = {state: index for index, state in enumerate(states)}
-        state_of = np.array([position[state] for state in self.states])
-        state, action = state_of[self.pair_state], np.array([actions.index(a) for a in self.actions])[self.pair_action]
-        order = np.lexsort((action, state))
-        table = self.transitions.outcomes(order)
-        moved = SparseTransitions(replace(table, next_state=state_of[table.next_state]), state[order], len(states))
-        parts = replace(self.parts, states=states, actions=actions, transitions=moved)
-        parts.pair_state, parts.pair_action = state[order], action[order]
-        parts.quantities = {name: values[order] for name, values in parts.quantities.items()}
-        if parts.by_outcome:
-            outcome = members(self.transitions.outcomes().first, order)[1]
-            parts.by_outcome = {name: values[outcome] for name, values in parts.by_outcome.items()}
-        parts.variables = {name: values[np.argsort(state_of)] for name, values in parts.variables.items()}
-        return MDP(parts)
-
-    def actions_in(self, state: Label) -> tuple[Label, ...]:
-        """The actions allowed in a state."""
-        index = self.state_index(state)
-        return tuple(self.actions[a] for a in self.pair_action[self.first_pair[index] : self.first_pair[index + 1]])
-
-    def outcomes(self, state: Label, action: Label) -> list[tuple[Label, float, float]]:
-        """(next_state, probability, reward) for each outcome of a pair."""
-        if action not in self.actions_in(state):
-            raise unknown(f"action in state {state!r}:", action, self.actions_in(state))
-        pair = self.first_pair[self.state_index(state)] + self.actions_in(state).index(action)
-        table = self.transitions.outcomes(np.array([pair]))
-        targets = [self.states[index] for index in table.next_state]
-        listed = list(zip(targets, table.probability.tolist(), table.reward.tolist()))
-        if not self.parts.estimated:
-            return listed
-        merged: dict[tuple[Label, float], float] = {}  # a log's rows may differ in a quantity alone
-        for target, probability, reward in listed:
-            merged[target, reward] = merged.get((target, reward), 0.0) + probability
-        return [(target, probability, reward) for (target, reward), probability in merged.items()]
-
-    def to_frame(self) -> Frame:
-        """The table of transitions, as `from_table` reads it."""
-        if self.stages:
-            import pandas
-
-            frames = [stage.to_frame().assign(stage=number) for number, stage in enumerate(self.stages)]
-            return pandas.concat(frames, ignore_index=True)
-        table = self.transitions.outcomes()
-        pair = owners(table.first)
-        columns = {
-            "state": labels_at(self.states, self.pair_state[pair]),
-            "action": labels_at(self.actions, self.pair_action[pair]),
-            "next_state": labels_at(self.states, table.next_state),
-            "probability": table.probability,
-            self.reward_name: table.reward,
-        }
-        means = {name: values[pair] for name, values in self.parts.quantities.items()}
-        return data_frame(columns | means | self.parts.by_outcome)
-
-    @cached_property
-    def is_estimated(self) -> bool:
-        """Whether it came from a log: directly, or through a file that kept its counts."""
-        if self.parts.estimated or "observations" not in self.quantities or self.stages:
-            return self.parts.estimated
-        table = self.transitions.outcomes()
-        counts = table.probability * np.repeat(self.parts.quantities["observations"], np.diff(table.first))
-        return bool(counts.max() > 1 and np.abs(counts - np.rint(counts)).max() < ROW_SUM_NOISE)
-
-    def at(self, stage: int) -> MDP:
-        """The model in force at a stage."""
-        return self.stages[stage] if self.stages else self
-
-    @cached_property
-    def _state_indices(self) -> dict[Label, int]:
-        return {state: index for index, state in enumerate(self.states)}
-
-    def state_index(self, state: UserInput, role: str = "state") -> int:
-        try:
-            return self._state_indices[plain(state)]
-        except (KeyError, TypeError):
-            raise unknown(role, state, self.states) from None
-
-    def has_state(self, state: UserInput) -> bool:
-        try:
-            return plain(state) in self._state_indices
-        except TypeError:
-            return False
-
-    @cached_property
-    def _pair_keys(self) -> Array:
-        return self.pair_state * self.n_actions + self.pair_action
-
-    def find_pairs(self, state: Array, action: Array) -> Array:
-        """The pairs of state and action indices; -1 where the action is not allowed."""
-        keys = state * self.n_actions + action
-        pairs = np.minimum(self._pair_keys.searchsorted(keys), self.n_pairs - 1)
-        return np.where(self._pair_keys[pairs] == keys, pairs, -1)
-
-    def pair_index(self, state: Array, action: Array) -> Array:
-        """The pairs of state and action indices that a policy uses."""
-        pairs = self.find_pairs(state, action)
-        if len(bad := np.flatnonzero(pairs < 0)):
-            label = self.states[state[bad[0]]]
-            raise ModelError(
-                f"the policy takes action {self.actions[action[bad[0]]]!r} in state {label!r}, "
-                f"where it is not allowed; choose from {self.actions_in(label)}"
-            )
-        return pairs
-
-    def state_vector(self, values: UserInput, what: str) -> Array:
-        """A number for each state, from a dict (0 where missing), a function of the state, or a sequence."""
-        if hasattr(values, "items"):
-            vector = np.zeros(self.n_states)
-            items = dict(values.items())
-            vector[self.state_indices(items, f"state in {what}:")] = from_arrays.numeric(list(items.values()), what)
-        else:
-            listed = [values(state) for state in self.states] if callable(values) else values
-            vector = from_arrays.numeric(listed, what).astype(float)
-        if vector.shape != (self.n_states,):
-            raise ModelError(
-                f"{what} has shape {vector.shape}; give a dict, or one number for each of {self.n_states} states"
-            )
-        check_numbers(vector, "value", lambda index: f"{what}, state {self.states[index]!r}")
-        return vector
-
-    def start_vector(self, start: UserInput) -> Array:
-        """The distribution of the first state, from a state or a distribution over states."""
-        if not hasattr(start, "items") and (not isinstance(start, list | np.ndarray) or self.has_state(start)):
-            start = {self.states[self.state_indices([start], "start state")[0]]: 1.0}
-        vector = self.state_vector(start, "start")
-        check_probabilities(vector, lambda index: f"start, state {self.states[index]!r}")
-        check_sums(vector.sum(keepdims=True), lambda _: np.array([np.count_nonzero(vector)]), lambda _: "start")
-        return vector / vector.sum()
-
-    @cached_property
-    def reward_levels(self) -> tuple[Array, Array]:
-        """The ascending levels, and the level of each outcome (of each pair, when `rewards_by_pair`)."""
-        if isinstance(self.transitions, DenseTransitions) and self.rewards_by_pair:
-            return levels.merge(self.transitions.reward[self.pair_state, self.pair_action])
-        return levels.merge(self.transitions.outcomes().reward)
-
-    @property
-    def rewards_by_pair(self) -> bool:
-        return isinstance(self.transitions, DenseTransitions) and self.transitions.reward.ndim == 2
-
-    @cached_property
-    def reward_law(self) -> UserInput:
-        """A sparse pair-by-level matrix of reward probabilities."""
-        values, level = self.reward_levels
-        shape = (self.n_pairs, len(values))
-        if not self.rewards_by_pair:
-            table = self.transitions.outcomes()
-            least = np.minimum.reduceat(level, table.first[:-1])
-            level = least if np.array_equal(least, np.maximum.reduceat(level, table.first[:-1])) else level
-        if len(level) == self.n_pairs:
-            return sparse.csr_array((np.ones(self.n_pairs), level, np.arange(self.n_pairs + 1)), shape=shape)
-        law = sparse.csr_array((table.probability, level, table.first), shape=shape, copy=True)
-        law.sum_duplicates()
-        law.data /= np.repeat(law.sum(axis=1), np.diff(law.indptr))
-        return law
-
-    @cached_property
-    def step_forms(self) -> StepForms:
-        table, (values, level) = self.transitions.outcomes(), self.reward_levels
-        reward = values[level[owners(table.first)] if self.rewards_by_pair else level]
-        return StepForms(self.first_pair, table.first, table.next_state, table.probability, reward)
-
-    @cached_property
-    def _mean_reward(self) -> Array:
-        values, level = self.reward_levels
-        return values[level] if len(level) == self.n_pairs else self.expected_by_level(values)
-
-    def expected_by_level(self, by_level: Array) -> Array:
-        """Each pair's mean of a function of the reward, given at the levels."""
-        level = self.reward_levels[1]
-        return by_level[level] if len(level) == self.n_pairs else self.reward_law @ by_level
-
-    def reward_masses(self, usage: Array) -> Array:
-        """The probability of each level, given that of each pair."""
-        values, level = self.reward_levels
-        return np.bincount(level, usage, len(values)) if len(level) == self.n_pairs else usage @ self.reward_law
-
-    def least_by_state(self, by_pair: Array) -> Array:
-        if self.n_pairs > 1.5 * self.n_states:
-            return np.minimum.reduceat(by_pair, self.first_pair[:-1])
-        least = by_pair[self.first_pair[:-1]]  # most states have one action, as in model checkers' models
-        np.minimum.at(least, self.pair_state[self._later_pairs], by_pair[self._later_pairs])
-        return least
-
-    @cached_property
-    def _later_pairs(self) -> Array:
-        return np.flatnonzero(self.pair_state[1:] == self.pair_state[:-1]) + 1
-
-    def quantity_name(self, name: str) -> str | None:
-        """The model's spelling of a quantity, which may be given in another letter case; None for the reward."""
-        known = (*self.quantities, self.reward_name, "reward")
-        matches = [name] if name in known else list({each for each in known if each.casefold() == name.casefold()})
-        if len(matches) != 1:
-            raise unknown("quantity", name, (self.reward_name, *self.quantities))
-        return matches[0] if matches[0] in self.quantities else None
-
-    def is_reward(self, quantity: UserInput) -> bool:
-        return quantity is None or (isinstance(quantity, str) and self.quantity_name(quantity) is None)
-
-    def outcome_values(self, quantity: str | None) -> Array:
-        """The reward, or a named quantity, for each outcome."""
-        table, name = self.transitions.outcomes(), None if quantity is None else self.quantity_name(quantity)
-        if name is None:
-            return table.reward
-        if name in self.parts.means_only and len(table.reward) > self.n_pairs:
-            raise ModelError(
-                f"this model was saved in format version 1, which kept only the mean of {name!r} for each pair, and a "
-                "tail needs its value for each outcome; build the model from its source again"
-            )
-        if name in self.parts.by_outcome:
-            return self.parts.by_outcome[name]
-        return np.repeat(self.parts.quantities[name], np.diff(table.first))
-
-    @cached_property
-    def absorbing(self) -> Array:
-        """By state: whether every action stays there, with reward 0."""
-        moves, index = self.transitions, np.arange(self.n_states)
-        stays = self._mean_reward == 0
-        if stays.any():
-            stays &= (moves.lowest(index) == self.pair_state) & (moves.lowest(-index) == -self.pair_state)
-            stays &= self.expected_by_level(np.abs(self.reward_levels[0])) == 0
-        return np.logical_and.reduceat(stays, self.first_pair[:-1])
-
-    def state_mask(self, given: UserInput, what: str) -> Array:
-        """The states meant by a state, a collection of them, a predicate, or the name of a set in `state_sets`."""
-        if callable(given):
-            return np.array([bool(given(state)) for state in self.states])
-        if isinstance(given, str) and self.state_sets and given not in self.states:
-            if given not in self.state_sets:
-                raise unknown(f"state or set of states in {what}:", given, (*self.state_sets, *self.states[:5000]))
-            given = list(self.state_sets[given])
-        one = not isinstance(given, Iterable) or isinstance(given, str)
-        one = one or (isinstance(given, tuple) and (self.has_state(given) or not all(map(self.has_state, given))))
-        mask = np.zeros(self.n_states, bool)
-        mask[self.state_indices([given] if one else given, f"state in {what}:")] = True
-        return mask
-
-    def state_indices(self, states: Iterable[UserInput], role: str) -> Array:
-        states = list(states)
-        if all(type(state) is int and 0 <= state < self.n_states and self.states[state] == state for state in states):
-            return np.array(states, np.int64)  # numbered states need no dictionary
-        return np.array([self.state_index(state, role) for state in states], np.int64)
-
-    def pair_values(self, quantity: UserInput = None) -> Array:
-        """A quantity's expected value for each pair. See `Mean` for the forms it takes."""
-        if self.is_reward(quantity):
-            return self._mean_reward
-        if isinstance(quantity, str):
-            return self.parts.quantities[self.quantity_name(quantity) or ""]
-        values = self._called(quantity) if callable(quantity) else self._indexed(quantity)
-        check_numbers(values, "quantity", self.pair_name)
-        return values
-
-    def _called(self, function: Callable[..., float]) -> Array:
-        pairs = list(zip(labels_at(self.states, self.pair_state), labels_at(self.actions, self.pair_action)))
-        count = required_arguments(function)
-        if count not in (1, 2, 3):
-            raise ModelError("a quantity function takes (state), (state, action) or (state, action, next_state)")
-        if count < 3:
-            return from_arrays.numeric([function(*pair[:count]) for pair in pairs], "the quantity").astype(float)
-        table = self.transitions.outcomes()
-        values = [function(*pairs[k], self.states[to]) for k, to in zip(owners(table.first), table.next_state)]
-        return expected(from_arrays.numeric(values, "the quantity").astype(float), table)
-
-    def _indexed(self, quantity: UserInput) -> Array:
-        array = from_arrays.numeric(quantity, "the quantity").astype(float)
-        shape = (self.n_states, self.n_actions)
-        if array.shape == (self.n_pairs,):
-            return array
-        if array.shape in (shape, shape[:1]):
-            return array[(self.pair_state, self.pair_action)[: array.ndim]]
-        if array.shape == (*shape, self.n_states):
-            table = self.transitions.outcomes()
-            pair = owners(table.first)
-            return expected(array[self.pair_state[pair], self.pair_action[pair], table.next_state], table)
-        raise ModelError(
-            f"the quantity has shape {array.shape}; give {shape} by state and action, {shape[:1]} by state, "
-            f"{(*shape, self.n_states)} by transition or ({self.n_pairs},) by pair"
-        )
-
-    def pair_name(self, pair: int) -> str:
-        return f"state {self.states[self.pair_state[pair]]!r}, action {self.actions[self.pair_action[pair]]!r}"
-
-    def _facts(self) -> list[tuple[str, object]]:
-        facts: list[tuple[str, object]] = [("n_states", self.n_states), ("n_actions", self.n_actions)]
-        facts.append(("n_pairs", self.n_pairs))
-        facts += [("stages", len(self.stages))] if self.stages else []
-        return facts + ([("quantities", self.quantities)] if self.quantities else [])
-
-    def __repr__(self) -> str:
-        return f"MDP({', '.join(f'{name}={value}' for name, value in self._facts())})"
-
-    def _repr_html_(self) -> str:
-        shown = np.arange(min(self.n_pairs, 6))
-        rows: list[Sequence[object]] = []
-        for state, action in zip(labels_at(self.states, self.pair_state[shown]), self.pair_action[shown]):
-            rows += [(state, self.actions[action], *outcome) for outcome in self.outcomes(state, self.actions[action])]
-        if len(rows) > 12 or self.n_pairs > len(shown):
-            rows = [*rows[:12], ("...",) * 5]
-        return html_table(rows, ("state", "action", "next_state", "probability", self.reward_name), repr(self))
-
-
-def labels_at(labels: Sequence[Label], indices: Array) -> list[UserInput]:
-    return [labels[index] for index in indices.tolist()]
-
-
-def required_arguments(function: Callable[..., UserInput]) -> int:
-    """How many positional arguments a user's function needs; 0 when that cannot be told."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return 0
-    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
+        return MDP(reordered_parts(self.parts, states, actions))
 
 
 def require_model(mdp: object) -> None:
-    if not isinstance(mdp, MDP):
-        remedy = (
-            "read the file with varlp.read first"
-            if isinstance(mdp, str | os.PathLike)
-            else "build one with MDP.from_..."
-        )
-        raise ModelError(f"expected an MDP, not a {type(mdp).__name__}; {remedy}")
+    """Refuse anything but an MDP."""
+    if isinstance(mdp, MDP):
+        return
+    is_path = isinstance(mdp, str | os.PathLike)
+    remedy = "read the file with varlp.read first" if is_path else "build one with MDP.from_..."
+    raise ModelError(f"expected an MDP, not a {type(mdp).__name__}; {remedy}")

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from varlp._util.arrays import Array, changes, offsets, sorted_with_order
+from varlp._util.arrays import Array, changes, members, offsets, sorted_with_order
 from varlp._util.types import UserInput
 from varlp.errors import ModelError, listing, warn
 from varlp.model.transitions import Outcomes, SparseTransitions, Transitions
@@ -137,7 +137,8 @@ def assemble(
     """Sparse parts from one entry per outcome, in any order. `place` says where an entry came from."""
     if not len(state):
         raise ModelError("the model has no transitions; give at least one")
-    states, actions = checked_labels(states, "state"), checked_labels(actions, "action")
+    states = checked_labels(states, "state")
+    actions = checked_labels(actions, "action")
     numbers = {"": widen(reward)} | {name: widen(values) for name, values in (quantities or {}).items()}
     probability = np.asarray(probability, float)
 
@@ -150,23 +151,30 @@ def assemble(
         check_numbers(values, f"quantity {key!r}" if key else "reward", name)
     if absorbing and len(idle := np.flatnonzero(np.bincount(state, minlength=len(states)) == 0)):
         actions = actions if STAY in actions else (*actions, STAY)
-        state, next_state = np.concatenate((state, idle)), np.concatenate((next_state, idle))
+        state = np.concatenate((state, idle))
+        next_state = np.concatenate((next_state, idle))
         action = np.concatenate((action, np.full(len(idle), actions.index(STAY))))
         probability = np.concatenate((probability, np.ones(len(idle))))
         numbers = {key: np.concatenate((values, np.zeros(len(idle)))) for key, values in numbers.items()}
     check_every_state_acts(states, state, idle_remedy)
 
     keys, order = sorted_with_order(state.astype(np.int64, copy=False) * len(actions) + action)
-    begins, weights = np.flatnonzero(changes(keys)), probability[order]
-    leaders, counts, sums = order[begins], np.diff(begins, append=len(order)), np.add.reduceat(weights, begins)
+    begins = np.flatnonzero(changes(keys))
+    weights = probability[order]
+    leaders = order[begins]
+    counts = np.diff(begins, append=len(order))
+    sums = np.add.reduceat(weights, begins)
     check_sums(sums, counts.__getitem__, lambda pair: name(leaders[pair]))
     sums[np.abs(sums - 1) < LAST_BITS] = 1
     if (sums != 1).any():
         weights /= np.repeat(sums, counts)
     if not (possible := weights > 0).all():
-        order, weights, counts = order[possible], weights[possible], np.add.reduceat(possible, begins, dtype=np.int64)
+        order = order[possible]
+        weights = weights[possible]
+        counts = np.add.reduceat(possible, begins, dtype=np.int64)
     outcomes = Outcomes(offsets(counts), next_state[order], weights, numbers.pop("")[order])
-    pair_state, pair_action = state[leaders].astype(np.int64), action[leaders].astype(np.int64)
+    pair_state = state[leaders].astype(np.int64)
+    pair_action = action[leaders].astype(np.int64)
     parts = Parts(states, actions, pair_state, pair_action, SparseTransitions(outcomes, pair_state, len(states)))
     for key, values in numbers.items():
         add_quantity(parts, key, values[order], outcomes)
@@ -178,7 +186,8 @@ def add_quantity(parts: Parts, name: str, by_outcome: Array, outcomes: Outcomes)
     if np.array_equal(np.repeat(leading, np.diff(outcomes.first)), by_outcome):
         parts.quantities[name] = leading
     else:
-        parts.quantities[name], parts.by_outcome[name] = expected(by_outcome, outcomes), by_outcome
+        parts.quantities[name] = expected(by_outcome, outcomes)
+        parts.by_outcome[name] = by_outcome
 
 
 def expected(values: Array, outcomes: Outcomes) -> Array:
@@ -186,3 +195,30 @@ def expected(values: Array, outcomes: Outcomes) -> Array:
     begins = outcomes.first[:-1]
     base = values[begins]
     return base + np.add.reduceat((values - np.repeat(base, np.diff(outcomes.first))) * outcomes.probability, begins)
+
+
+def reordered_parts(parts: Parts, states: tuple[Label, ...], actions: tuple[Label, ...]) -> Parts:
+    """The same model, sparse, with its labels in another order."""
+    position = {state: index for index, state in enumerate(states)}
+    new_state = np.array([position[state] for state in parts.states])
+    new_action = np.array([actions.index(action) for action in parts.actions])
+    pair_state = new_state[parts.pair_state]
+    pair_action = new_action[parts.pair_action]
+    order = np.lexsort((pair_action, pair_state))
+    outcomes = parts.transitions.outcomes(order)
+    outcomes = replace(outcomes, next_state=new_state[outcomes.next_state])
+    by_outcome = parts.by_outcome
+    if by_outcome:
+        _, outcome_order = members(parts.transitions.outcomes().first, order)
+        by_outcome = {name: values[outcome_order] for name, values in by_outcome.items()}
+    return replace(
+        parts,
+        states=states,
+        actions=actions,
+        pair_state=pair_state[order],
+        pair_action=pair_action[order],
+        transitions=SparseTransitions(outcomes, pair_state[order], len(states)),
+        quantities={name: values[order] for name, values in parts.quantities.items()},
+        by_outcome=by_outcome,
+        variables={name: values[np.argsort(new_state)] for name, values in parts.variables.items()},
+    )
