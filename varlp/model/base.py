@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -109,6 +110,7 @@ class BaseModel:
         return {state: index for index, state in enumerate(self.states)}
 
     def state_index(self, state: UserInput, role: str = "state") -> int:
+        """The position of a state. `role` names it in the error, if it is unknown."""
         try:
             return self._state_indices[plain(state)]
         except (KeyError, TypeError):
@@ -133,7 +135,8 @@ class BaseModel:
     def pair_index(self, state: Array, action: Array) -> Array:
         """The pairs of state and action indices that a policy uses."""
         pairs = self.find_pairs(state, action)
-        if len(bad := np.flatnonzero(pairs < 0)):
+        bad = np.flatnonzero(pairs < 0)
+        if len(bad):
             label = self.states[state[bad[0]]]
             raise ModelError(
                 f"the policy takes action {self.actions[action[bad[0]]]!r} in state {label!r}, "
@@ -159,8 +162,11 @@ class BaseModel:
 
     def start_vector(self, start: UserInput) -> Array:
         """The distribution of the first state, from a state or a distribution over states."""
-        if not hasattr(start, "items") and (not isinstance(start, list | np.ndarray) or self.has_state(start)):
-            start = {self.states[self.state_indices([start], "start state")[0]]: 1.0}
+        is_sequence = isinstance(start, list | np.ndarray) and not self.has_state(start)
+        is_distribution = hasattr(start, "items") or is_sequence
+        if not is_distribution:
+            index = self.state_indices([start], "start state")[0]
+            start = {self.states[index]: 1.0}
         vector = self.state_vector(start, "start")
         check_probabilities(vector, lambda index: f"start, state {self.states[index]!r}")
         check_sums(vector.sum(keepdims=True), lambda _: np.array([np.count_nonzero(vector)]), lambda _: "start")
@@ -175,6 +181,7 @@ class BaseModel:
 
     @property
     def rewards_by_pair(self) -> bool:
+        """Whether the rewards are stored by pair, and not by outcome."""
         return isinstance(self.transitions, DenseTransitions) and self.transitions.reward.ndim == 2
 
     @cached_property
@@ -185,7 +192,9 @@ class BaseModel:
         if not self.rewards_by_pair:
             table = self.transitions.outcomes()
             least = np.minimum.reduceat(level, table.first[:-1])
-            level = least if np.array_equal(least, np.maximum.reduceat(level, table.first[:-1])) else level
+            greatest = np.maximum.reduceat(level, table.first[:-1])
+            if np.array_equal(least, greatest):  # each pair has a sure reward
+                level = least
         if len(level) == self.n_pairs:
             return sparse.csr_array((np.ones(self.n_pairs), level, np.arange(self.n_pairs + 1)), shape=shape)
         law = sparse.csr_array((table.probability, level, table.first), shape=shape, copy=True)
@@ -195,10 +204,12 @@ class BaseModel:
 
     @cached_property
     def step_forms(self) -> StepForms:
+        """One step of the model, with its rewards moved to their levels."""
         table = self.transitions.outcomes()
         values, level = self.reward_levels
-        reward = values[level[owners(table.first)] if self.rewards_by_pair else level]
-        return StepForms(self.first_pair, table.first, table.next_state, table.probability, reward)
+        if self.rewards_by_pair:
+            level = level[owners(table.first)]
+        return StepForms(self.first_pair, replace(table, reward=values[level]))
 
     @cached_property
     def _mean_reward(self) -> Array:
@@ -216,6 +227,7 @@ class BaseModel:
         return np.bincount(level, usage, len(values)) if len(level) == self.n_pairs else usage @ self.reward_law
 
     def least_by_state(self, by_pair: Array) -> Array:
+        """The least value among each state's pairs."""
         if self.n_pairs > 1.5 * self.n_states:
             return np.minimum.reduceat(by_pair, self.first_pair[:-1])
         least = by_pair[self.first_pair[:-1]]  # most states have one action, as in model checkers' models
@@ -271,11 +283,16 @@ class BaseModel:
             if given not in self.state_sets:
                 raise unknown(f"state or set of states in {what}:", given, (*self.state_sets, *self.states[:5000]))
             given = list(self.state_sets[given])
-        one = not isinstance(given, Iterable) or isinstance(given, str)
-        one = one or (isinstance(given, tuple) and (self.has_state(given) or not all(map(self.has_state, given))))
+        states = given if self._is_collection(given) else [given]
         mask = np.zeros(self.n_states, bool)
-        mask[self.state_indices([given] if one else given, f"state in {what}:")] = True
+        mask[self.state_indices(states, f"state in {what}:")] = True
         return mask
+
+    def _is_collection(self, given: UserInput) -> bool:
+        """Whether this is several states. A tuple is, if it is no state itself and each of its items is one."""
+        if isinstance(given, tuple):
+            return not self.has_state(given) and all(map(self.has_state, given))
+        return isinstance(given, Iterable) and not isinstance(given, str)
 
     def state_indices(self, states: Iterable[UserInput], role: str) -> Array:
         states = list(states)
@@ -294,6 +311,7 @@ class BaseModel:
         return values
 
     def _called(self, function: Callable[..., float]) -> Array:
+        """Each pair's mean of a user's function."""
         pairs = list(zip(labels_at(self.states, self.pair_state), labels_at(self.actions, self.pair_action)))
         count = required_arguments(function)
         if count not in (1, 2, 3):
@@ -305,12 +323,15 @@ class BaseModel:
         return expected(from_arrays.numeric(values, "the quantity").astype(float), table)
 
     def _indexed(self, quantity: UserInput) -> Array:
+        """Each pair's mean of an array, whose shape tells what it is indexed by."""
         array = from_arrays.numeric(quantity, "the quantity").astype(float)
         shape = (self.n_states, self.n_actions)
         if array.shape == (self.n_pairs,):
             return array
-        if array.shape in (shape, shape[:1]):
-            return array[(self.pair_state, self.pair_action)[: array.ndim]]
+        if array.shape == shape:
+            return array[self.pair_state, self.pair_action]
+        if array.shape == (self.n_states,):
+            return array[self.pair_state]
         if array.shape == (*shape, self.n_states):
             table = self.transitions.outcomes()
             pair = owners(table.first)
@@ -323,14 +344,13 @@ class BaseModel:
     def pair_name(self, pair: int) -> str:
         return f"state {self.states[self.pair_state[pair]]!r}, action {self.actions[self.pair_action[pair]]!r}"
 
-    def _facts(self) -> list[tuple[str, object]]:
-        facts: list[tuple[str, object]] = [("n_states", self.n_states), ("n_actions", self.n_actions)]
-        facts.append(("n_pairs", self.n_pairs))
-        facts += [("stages", len(self.stages))] if self.stages else []
-        return facts + ([("quantities", self.quantities)] if self.quantities else [])
-
     def __repr__(self) -> str:
-        return f"MDP({', '.join(f'{name}={value}' for name, value in self._facts())})"
+        facts = f"n_states={self.n_states}, n_actions={self.n_actions}, n_pairs={self.n_pairs}"
+        if self.stages:
+            facts += f", stages={len(self.stages)}"
+        if self.quantities:
+            facts += f", quantities={self.quantities}"
+        return f"MDP({facts})"
 
     def _repr_html_(self) -> str:
         shown = np.arange(min(self.n_pairs, 6))

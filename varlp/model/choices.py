@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,13 @@ from varlp.errors import ModelError, listing, unknown
 from varlp.model.parts import Label, Parts, assemble
 
 UNNAMED = "reward"
+
+
+class OwnLabels(NamedTuple):
+    """A user's labels, for a model whose states are numbered and whose actions have a checker's names."""
+
+    states: Sequence[Label]
+    actions: Mapping[Label, Label]
 
 
 @dataclass
@@ -34,58 +42,90 @@ class Choices:
         """Labels, and each choice's: its name, its position if it has none, and both where a state repeats a name."""
         position = np.arange(len(self.state)) - np.searchsorted(self.state, self.state)
         _, which, uses = np.unique(self.state * len(self.names) + self.name, return_inverse=True, return_counts=True)
+        is_repeated = uses[which] > 1
+        # Choices that agree in name, position and repetition are of one kind, and get one label.
         width = int(position.max()) + 1
-        _, first, kind = np.unique(
-            (self.name * width + position) * 2 + (uses[which] > 1), return_index=True, return_inverse=True
-        )
-        numbered = all(each is None or re.fullmatch("0|[1-9][0-9]{0,8}", each) for each in self.names)
+        kind_key = (self.name * width + position) * 2 + is_repeated
+        _, first_of_kind, kind = np.unique(kind_key, return_index=True, return_inverse=True)
+        names_are_numbers = all(name is None or re.fullmatch("0|[1-9][0-9]{0,8}", name) for name in self.names)
+
+        def label(choice: int) -> Label:
+            name = self.names[self.name[choice]]
+            if name is None:
+                return int(position[choice])
+            if is_repeated[choice]:
+                return f"{name}#{position[choice]}"
+            return int(name) if names_are_numbers else name
+
         index: dict[Label, int] = {}
-        codes = np.empty(len(first), np.int64)
-        for at in np.sort(first).tolist():
-            name, place = self.names[self.name[at]], int(position[at])
-            label = (
-                place if name is None else f"{name}#{place}" if uses[which[at]] > 1 else int(name) if numbered else name
-            )
-            codes[kind[at]] = index.setdefault(label, len(index))
-        keys = np.sort(self.state * len(index) + codes[kind])
-        if np.any(keys[1:] == keys[:-1]):  # a name is another choice's position
+        action_of_kind = np.empty(len(first_of_kind), np.int64)
+        for choice in np.sort(first_of_kind).tolist():
+            action_of_kind[kind[choice]] = index.setdefault(label(choice), len(index))
+        action = action_of_kind[kind]
+        pair_keys = np.sort(self.state * len(index) + action)
+        if np.any(pair_keys[1:] == pair_keys[:-1]):  # a name is another choice's position
             return list(range(width)), position
-        return list(index), codes[kind]
+        return list(index), action
 
     def parts(
         self,
         reward: str | None,
+        *,
         absorbing: bool = False,
         place: Callable[[int], str] | None = None,
-        labelled: tuple[Sequence[Label], Callable[[Label], Label]] | None = None,
+        labels: OwnLabels | None = None,
     ) -> Parts:
-        """`labelled` has the states' labels, and turns an action's into the user's."""
-        states, action_label = labelled or (range(self.n_states), lambda label: label)
-        reward, (actions, action) = chosen_reward(list(self.rewards), reward), self.actions()
+        """The model with one reward model as its reward, and the others as quantities."""
+        reward = chosen_reward(list(self.rewards), reward)
+        states: Sequence[Label] = range(self.n_states)
+        actions, action = self.actions()
+        if labels is not None:
+            states = labels.states
+            actions = [labels.actions[name] for name in actions]
         quantities = {
             "reward model" if name == UNNAMED else name: each for name, each in self.rewards.items() if name != reward
         }
-        columns = self.state[self.choice], action[self.choice], self.target, self.probability, self.rewards[reward]
         parts = assemble(
-            states, list(map(action_label, actions)), *columns, quantities, absorbing=absorbing, place=place
+            states,
+            actions,
+            state=self.state[self.choice],
+            action=action[self.choice],
+            next_state=self.target,
+            probability=self.probability,
+            reward=self.rewards[reward],
+            quantities=quantities,
+            absorbing=absorbing,
+            place=place,
         )
-        parts.reward_name = "cost" if reward.lower() in ("cost", "costs") and "cost" not in quantities else "reward"
-        parts.state_sets = {
-            name: frozenset(map(parts.states.__getitem__, each.tolist())) for name, each in self.sets.items()
-        }
-        parts.variables, initial = self.variables, parts.state_sets.get("init", ())
-        parts.start = next(iter(initial)) if len(initial) == 1 else None
+        if reward.lower() in ("cost", "costs") and "cost" not in quantities:
+            parts.reward_name = "cost"
+        for name, members in self.sets.items():
+            parts.state_sets[name] = frozenset(map(parts.states.__getitem__, members.tolist()))
+        parts.variables = self.variables
+        initial = parts.state_sets.get("init", frozenset())
+        if len(initial) == 1:
+            (parts.start,) = initial
         return parts
 
 
+def coded_names(names: Iterable[str | None]) -> tuple[list[str | None], Array]:
+    """The distinct names in order of appearance, and each name's index among them."""
+    index: dict[str | None, int] = {}
+    codes = np.array([index.setdefault(name, len(index)) for name in names])
+    return list(index), codes
+
+
 def chosen_reward(names: list[str], wanted: str | None) -> str:
+    """The reward model to use: the one wanted, or else the unnamed one, the only one or a leading "cost"."""
     if not names:
         raise ModelError("the model has no rewards; export or build it with a reward model")
     if wanted is not None and wanted not in names:
         raise unknown("reward model", wanted, names)
     if wanted is None and len(names) > 1 and UNNAMED not in names and names[0] != "cost":
         raise ModelError(f"there are the reward models {listing(names)}; choose one with reward= (--reward)")
-    return wanted or (UNNAMED if UNNAMED in names else names[0])
+    if wanted:
+        return wanted
+    return UNNAMED if UNNAMED in names else names[0]
 
 
 def variable_values(texts: Sequence[str]) -> Array:
@@ -106,11 +146,18 @@ def storm_valuations(texts: Sequence[str]) -> dict[str, Array]:
 
     Some versions leave a true variable's place empty, so its name comes from a state where it is false.
     """
-    rows, found = [text.strip().removeprefix("[").removesuffix("]").split("&") for text in texts], {}
-    for column in zip(*rows) if len(set(map(len, rows))) == 1 else ():
+    rows = [text.strip().removeprefix("[").removesuffix("]").split("&") for text in texts]
+    if len(set(map(len, rows))) != 1:
+        return {}
+    variables = {}
+    for column in zip(*rows):
         cells = [cell.strip().partition("=") for cell in column]
-        if len(names := {name.strip("! ") for name, _, _ in cells} - {""}) == 1:
-            found[names.pop()] = variable_values(
-                [value.strip() or ("false" if name.startswith("!") else "true") for name, _, value in cells]
-            )
-    return found
+        names = {name.strip("! ") for name, _, _ in cells} - {""}
+        if len(names) == 1:
+            values = [value.strip() or _truth_value(name) for name, _, value in cells]
+            variables[names.pop()] = variable_values(values)
+    return variables
+
+
+def _truth_value(literal: str) -> str:
+    return "false" if literal.startswith("!") else "true"

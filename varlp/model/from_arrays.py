@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +22,21 @@ TO_SAS = {"sas": (0, 1, 2), "ass": (1, 0, 2), "ssa": (0, 2, 1)}
 IDLE_REMEDY = "allow at least one there (a reward of -inf forbids an action)"
 
 
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """The arguments of `MDP.from_arrays`, unchecked."""
+
+    P: UserInput
+    R: UserInput
+    axes: str | None = None
+    states: Sequence[Label] | None = None
+    actions: Sequence[Label] | None = None
+    quantities: Mapping[str, UserInput] = field(default_factory=dict)
+    allowed: UserInput = None
+
+
 def numeric(values: UserInput, what: str) -> Array:
+    """The values as a dense array of real numbers."""
     try:
         array = np.asarray(values.toarray() if sparse.issparse(values) else values)
         if array.dtype.kind not in "biufO":
@@ -31,6 +47,7 @@ def numeric(values: UserInput, what: str) -> Array:
 
 
 def fits(array: Array, axes: str) -> bool:
+    """Whether the two axes that `axes` takes for states have the same length."""
     return array.ndim == 3 and array.shape[TO_SAS[axes][0]] == array.shape[TO_SAS[axes][2]]
 
 
@@ -51,11 +68,10 @@ def _labels(given: Sequence[Label] | None, count: int, kind: str) -> tuple[Label
 def _per_pair_or_outcome(values: UserInput, what: str, shape: tuple[int, int], axes: str | None) -> Array:
     """A view of shape (S, A) or (S, A, S). Its layout is `axes` if that fits, and otherwise its own."""
     n_states, n_actions = shape
-    if _is_matrix_list(values) or _is_array_list(values, 2):
-        values, axes = (
-            [numeric(item, what) for item in values],
-            "ass" if _is_matrix_list(values) or len(values) == n_actions else axes,
-        )
+    if _is_matrix_list(values) or _is_list_of_dense_matrices(values):
+        if _is_matrix_list(values) or len(values) == n_actions:
+            axes = "ass"
+        values = [numeric(item, what) for item in values]
     array = widen(numeric(values, what))
     if array.shape == shape:
         return array
@@ -74,18 +90,16 @@ def _per_pair_or_outcome(values: UserInput, what: str, shape: tuple[int, int], a
     return views[axes]
 
 
-def _is_array_list(values: UserInput, ndim: int) -> bool:
-    return (
-        isinstance(values, list | tuple)
-        and len(values) > 0
-        and all(getattr(item, "ndim", 0) == ndim for item in values)
-    )
+def _is_list_of_dense_matrices(values: UserInput) -> bool:
+    if not isinstance(values, list | tuple) or not values:
+        return False
+    return all(getattr(item, "ndim", 0) == 2 for item in values)
 
 
 def _warn_if_guessed(what: str, array: Array, views: Mapping[str, Array], taken: str) -> None:
-    if others := [
-        name for name, view in views.items() if name != taken and not all(map(np.array_equal, view, views[taken]))
-    ]:
+    """Warn if another layout than the one taken would give other numbers."""
+    others = [name for name in views if name != taken and not all(map(np.array_equal, views[name], views[taken]))]
+    if others:
         warn(
             f"{what} has shape {array.shape}, which could be {' or '.join(map(repr, [taken, *others]))}; "
             f"it was read as {taken!r}, so pass axes= (--axes) to confirm or change that"
@@ -94,21 +108,25 @@ def _warn_if_guessed(what: str, array: Array, views: Mapping[str, Array], taken:
 
 def _guessed_axes(array: Array, is_list: bool) -> str:
     """A list of matrices has one for each action. Only layouts whose rows sum to 1 compete with the first that fits."""
-    views = {name: array.transpose(TO_SAS[name]) for name in ["ass"] * is_list + list(TO_SAS) if fits(array, name)}
-    if len(views) > 1 and not (is_list and "ass" in views):
-        with np.errstate(all="ignore"):
-            sums = {name: view.sum(axis=2) for name, view in views.items()}
-        rivals = {
-            name: view
-            for name, view in views.items()
-            if np.all((np.abs(sums[name] - 1) <= ROW_SUM_MOST) | (sums[name] == 0))
-        }
-        if next(iter(views)) in rivals:
-            _warn_if_guessed("P", array, rivals, next(iter(views)))
-    return next(iter(views), "sas")
+    if is_list and fits(array, "ass"):
+        return "ass"
+    views = {name: array.transpose(order) for name, order in TO_SAS.items() if fits(array, name)}
+    taken = next(iter(views), "sas")
+    if len(views) > 1:
+        rivals = {name: view for name, view in views.items() if _rows_sum_to_one_or_zero(view)}
+        if taken in rivals:
+            _warn_if_guessed("P", array, rivals, taken)
+    return taken
+
+
+def _rows_sum_to_one_or_zero(view: Array) -> bool:
+    with np.errstate(all="ignore"):
+        sums = view.sum(axis=2)
+    return bool(np.all((np.abs(sums - 1) <= ROW_SUM_MOST) | (sums == 0)))
 
 
 def _allowed(reward: Array, allowed: UserInput) -> Array:
+    """By state and action: whether neither a reward of -inf nor `allowed` forbids it."""
     mask = ~np.isneginf(reward if reward.ndim == 2 else reward.max(axis=2))
     if allowed is not None:
         if np.shape(allowed) != mask.shape:
@@ -117,58 +135,52 @@ def _allowed(reward: Array, allowed: UserInput) -> Array:
     return mask
 
 
-def from_arrays(
-    P: UserInput,
-    R: UserInput,
-    axes: str | None,
-    states: Sequence[Label] | None,
-    actions: Sequence[Label] | None,
-    quantities: Mapping[str, UserInput],
-    allowed: UserInput,
-) -> Parts:
-    if axes is not None and axes not in TO_SAS:
-        raise unknown("axes", axes, TO_SAS)
-    if _is_matrix_list(P):
-        # The list says how P is laid out, so `axes` is left for R.
-        return _from_matrices(list(P), R, states, actions, quantities, allowed, axes)
-    if sparse.issparse(P):
-        if P.ndim == 3:
-            P = P.transpose(TO_SAS[axes or "sas"]).reshape((-1, P.shape[0 if axes != "ass" else 1]))
-        elif axes not in (None, "sas"):
-            raise ModelError("one sparse matrix has a row for each (state, action), so axes is 'sas'; or pass a list")
-        stacked = sparse.csr_array(P)
-        n_actions, rest = divmod(stacked.shape[0], max(1, stacked.shape[1]))
-        if rest or not n_actions:
-            raise ModelError(f"sparse P has shape {stacked.shape}, not (S*A, S); for listed pairs use MDP.from_pairs")
-        matrices = [stacked[action::n_actions] for action in range(n_actions)]
-        if sparse.issparse(R) and R.shape == stacked.shape:
-            R = [sparse.csr_array(R)[action::n_actions] for action in range(n_actions)]
-        return _from_matrices(matrices, R, states, actions, quantities, allowed, axes or "sas")
-    array = numeric(P, "P")
-    return _from_dense(
-        array, R, axes or _guessed_axes(array, _is_array_list(P, 2)), states, actions, quantities, allowed
-    )
+def from_arrays(given: Arrays) -> Parts:
+    """The model in unlabelled arrays: sparse if P is, or is a list of matrices, and otherwise dense."""
+    if given.axes is not None and given.axes not in TO_SAS:
+        raise unknown("axes", given.axes, TO_SAS)
+    if _is_matrix_list(given.P):
+        return _from_matrices(given)
+    if sparse.issparse(given.P):
+        return _from_matrices(_split_by_action(given))
+    array = numeric(given.P, "P")
+    axes = given.axes or _guessed_axes(array, _is_list_of_dense_matrices(given.P))
+    return _from_dense(array, axes, given)
 
 
-def _from_dense(
-    array: Array,
-    R: UserInput,
-    axes: str,
-    states: UserInput,
-    actions: UserInput,
-    quantities: Mapping[str, UserInput],
-    allowed: UserInput,
-) -> Parts:
-    view = array.transpose(TO_SAS[axes]) if array.ndim == 3 else array
+def _split_by_action(given: Arrays) -> Arrays:
+    """One sparse P as a matrix for each action; and R too, if it is laid out like P."""
+    P = given.P
+    R = given.R
+    axes = given.axes or "sas"
+    if P.ndim == 3:
+        n_states = P.shape[TO_SAS[axes][0]]
+        P = P.transpose(TO_SAS[axes]).reshape((-1, n_states))
+    elif axes != "sas":
+        raise ModelError("one sparse matrix has a row for each (state, action), so axes is 'sas'; or pass a list")
+    stacked = sparse.csr_array(P)
+    n_actions, rest = divmod(stacked.shape[0], max(1, stacked.shape[1]))
+    if rest or not n_actions:
+        raise ModelError(f"sparse P has shape {stacked.shape}, not (S*A, S); for listed pairs use MDP.from_pairs")
+    matrices = [stacked[action::n_actions] for action in range(n_actions)]
+    if sparse.issparse(R) and R.shape == stacked.shape:
+        R = [sparse.csr_array(R)[action::n_actions] for action in range(n_actions)]
+    return replace(given, P=matrices, R=R, axes=axes)
+
+
+def _from_dense(array: Array, axes: str, given: Arrays) -> Parts:
+    """The model on a view of `array`, which is P with the layout `axes`."""
     if not fits(array, axes) or not array.size:
         raise ModelError(
             f"P has shape {array.shape}, which does not fit axes={axes!r}; "
             "use 'sas' for P[s, a, s'], 'ass' for P[a, s, s'] or 'ssa' for P[s, s', a]"
         )
+    view = array.transpose(TO_SAS[axes])
     shape = (view.shape[0], view.shape[1])
-    states, actions = _labels(states, shape[0], "state"), _labels(actions, shape[1], "action")
-    reward = _per_pair_or_outcome(R, "R", shape, axes)
-    state, action = np.nonzero(_allowed(reward, allowed))
+    states = _labels(given.states, shape[0], "state")
+    actions = _labels(given.actions, shape[1], "action")
+    reward = _per_pair_or_outcome(given.R, "R", shape, axes)
+    state, action = np.nonzero(_allowed(reward, given.allowed))
     parts.check_every_state_acts(states, state, IDLE_REMEDY)
 
     def name(pair: int) -> str:
@@ -179,7 +191,7 @@ def _from_dense(
         sums = view.sum(axis=2, dtype=float)[state, action]
     parts.check_sums(sums, lambda pairs: np.array([np.count_nonzero(view[state[k], action[k]]) for k in pairs]), name)
 
-    def means(values: Array, what: str) -> Array:
+    def checked_means(values: Array, what: str) -> Array:
         if values.ndim == 3:
             with np.errstate(invalid="ignore", over="ignore"):
                 by_state = [np.where(rows > 0, rows * block, 0).sum(axis=1) for rows, block in zip(view, values)]
@@ -189,69 +201,82 @@ def _from_dense(
         parts.check_numbers(result, what, name)
         return result
 
-    means(reward, "reward")
+    checked_means(reward, "reward")
     result = Parts(states, actions, state, action, DenseTransitions(view, reward, state, action, 1 / sums))
-    for key, given in quantities.items():
-        values = _per_pair_or_outcome(given, f"quantity {key!r}", shape, axes)
-        result.quantities[key] = means(values, f"quantity {key!r}")
+    for key, quantity in given.quantities.items():
+        values = _per_pair_or_outcome(quantity, f"quantity {key!r}", shape, axes)
+        result.quantities[key] = checked_means(values, f"quantity {key!r}")
         if values.ndim == 3:
             result.by_outcome[key] = values[state, action][view[state, action] > 0]
     return result
 
 
-def _entries(matrix: UserInput) -> tuple[Array, Array, Array]:
-    """Rows, columns and values, with an explicit zero in each empty row so that its bad sum is noticed."""
+class Entries(NamedTuple):
+    """The stored entries of a matrix."""
+
+    row: Array
+    column: Array
+    value: Array
+
+
+def _entries(matrix: UserInput) -> Entries:
+    """The entries, with an explicit zero in each empty row so that its bad sum is noticed."""
     table = sparse.csr_array(matrix)
     empty = np.flatnonzero(np.diff(table.indptr) == 0)
     zeros = np.zeros(len(empty), int)
-    return np.append(owners(table.indptr), empty), np.append(table.indices, zeros), np.append(table.data, zeros)
+    return Entries(
+        row=np.append(owners(table.indptr), empty),
+        column=np.append(table.indices, zeros),
+        value=np.append(table.data, zeros),
+    )
 
 
-def _from_matrices(
-    matrices: list[UserInput],
-    R: UserInput,
-    states: UserInput,
-    actions: UserInput,
-    quantities: Mapping[str, UserInput],
-    allowed: UserInput,
-    axes: str | None,
-) -> Parts:
-    matrices = [item if sparse.issparse(item) else numeric(item, "P") for item in matrices]
-    shapes = sorted({item.shape for item in matrices})
-    if len(shapes) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1] or shapes[0][0] > MAX_STATES:
+def _common_size(matrices: list[UserInput]) -> int:
+    """The number of states. The matrices must be square and of one size."""
+    shapes = sorted({matrix.shape for matrix in matrices})
+    is_square = len(shapes) == 1 and len(shapes[0]) == 2 and shapes[0][0] == shapes[0][1]
+    if not is_square or shapes[0][0] > MAX_STATES:
         raise ModelError(f"the matrices of P have shapes {shapes}; give one square matrix of one size for each action")
-    shape = (shapes[0][0], len(matrices))
-    entries = [_entries(item) for item in matrices]
-    state, next_state, probability = (np.concatenate(column) for column in zip(*entries))
-    action = np.repeat(np.arange(len(matrices)), [len(rows) for rows, _, _ in entries])
+    return shapes[0][0]
+
+
+def _from_matrices(given: Arrays) -> Parts:
+    """The model whose P is a matrix for each action. That settles its layout, so `axes` is left for R."""
+    matrices = [item if sparse.issparse(item) else numeric(item, "P") for item in given.P]
+    n_states = _common_size(matrices)
+    n_actions = len(matrices)
+    by_action = [_entries(matrix) for matrix in matrices]
+    state, next_state, probability = (np.concatenate(column) for column in zip(*by_action))
+    action = np.repeat(np.arange(n_actions), [len(entries.row) for entries in by_action])
 
     def per_entry(values: UserInput, what: str) -> Array:
-        if _is_matrix_list(values) and [np.shape(item) for item in values] == shapes * len(matrices):
+        if _is_matrix_list(values) and [np.shape(item) for item in values] == [matrix.shape for matrix in matrices]:
             tables = [sparse.csr_array(item) if sparse.issparse(item) else numeric(item, what) for item in values]
-            return np.concatenate([table[rows, columns] for table, (rows, columns, _) in zip(tables, entries)])
-        view = _per_pair_or_outcome(values, what, shape, axes)
-        return view[(state, action, next_state)[: view.ndim]]
+            return np.concatenate([table[entries.row, entries.column] for table, entries in zip(tables, by_action)])
+        view = _per_pair_or_outcome(values, what, (n_states, n_actions), given.axes)
+        return view[state, action] if view.ndim == 2 else view[state, action, next_state]
 
-    reward = per_entry(R, "R")
-    best = np.full(shape, -np.inf)
-    np.maximum.at(best, (state, action), np.nan_to_num(reward, neginf=-np.inf))
-    kept = _allowed(best, allowed)[state, action]
-    named = {key: per_entry(values, f"quantity {key!r}")[kept] for key, values in quantities.items()}
-    columns = (state[kept], action[kept], next_state[kept], probability[kept], reward[kept])
-    labels = _labels(states, shape[0], "state"), _labels(actions, shape[1], "action")
-    return assemble(*labels, *columns, named, idle_remedy=IDLE_REMEDY)
+    reward = per_entry(given.R, "R")
+    best_reward = np.full((n_states, n_actions), -np.inf)
+    np.maximum.at(best_reward, (state, action), np.nan_to_num(reward, neginf=-np.inf))
+    kept = _allowed(best_reward, given.allowed)[state, action]
+    quantities = {key: per_entry(values, f"quantity {key!r}")[kept] for key, values in given.quantities.items()}
+    return assemble(
+        _labels(given.states, n_states, "state"),
+        _labels(given.actions, n_actions, "action"),
+        state=state[kept],
+        action=action[kept],
+        next_state=next_state[kept],
+        probability=probability[kept],
+        reward=reward[kept],
+        quantities=quantities,
+        idle_remedy=IDLE_REMEDY,
+    )
 
 
-def from_pairs(
-    P: UserInput,
-    R: UserInput,
-    pair_states: UserInput,
-    pair_actions: UserInput,
-    states: UserInput,
-    actions: UserInput,
-    quantities: Mapping[str, UserInput],
-) -> Parts:
-    matrix = P if sparse.issparse(P) else numeric(P, "P")
+def from_pairs(given: Arrays, pair_states: UserInput, pair_actions: UserInput) -> Parts:
+    """The model whose P, R and quantities have a row for each listed pair."""
+    matrix = given.P if sparse.issparse(given.P) else numeric(given.P, "P")
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.shape[1] > MAX_STATES:
         raise ModelError(f"P has shape {matrix.shape}; give one row for each listed pair and one column for each state")
     n_pairs, n_states = matrix.shape
@@ -264,18 +289,32 @@ def from_pairs(
 
     def indices(values: UserInput, what: str, end: int) -> Array:
         array = column(values, what)
-        if len(bad := np.flatnonzero(~((array >= 0) & (array < end) & (array == np.floor(array))))):
+        is_index = (array >= 0) & (array < end) & (array == np.floor(array))
+        bad = np.flatnonzero(~is_index)
+        if len(bad):
             raise ModelError(f"{what}[{bad[0]}] is {array[bad[0]]:g}; give whole numbers from 0 to {end - 1}")
         return array.astype(np.int64)
 
     state = indices(pair_states, "pair_states", n_states)
-    action = indices(pair_actions, "pair_actions", MAX_STATES if actions is None else len(actions))
-    if actions is None:
-        actions, action = np.unique(action, return_inverse=True)
-    row, next_state, probability = _entries(matrix)
-    reward = column(R, "R")
-    kept = ~np.isneginf(reward[row])
-    row = row[kept]
-    named = {key: column(values, f"quantity {key!r}")[row] for key, values in quantities.items()}
-    columns = (state[row], action[row], next_state[kept], probability[kept], reward[row])
-    return assemble(_labels(states, n_states, "state"), actions, *columns, named, idle_remedy=IDLE_REMEDY)
+    actions: Sequence[Label] | Array
+    if given.actions is None:
+        actions, action = np.unique(indices(pair_actions, "pair_actions", MAX_STATES), return_inverse=True)
+    else:
+        actions = given.actions
+        action = indices(pair_actions, "pair_actions", len(actions))
+    entries = _entries(matrix)
+    reward = column(given.R, "R")
+    kept = ~np.isneginf(reward[entries.row])
+    pair = entries.row[kept]
+    quantities = {key: column(values, f"quantity {key!r}")[pair] for key, values in given.quantities.items()}
+    return assemble(
+        _labels(given.states, n_states, "state"),
+        actions,
+        state=state[pair],
+        action=action[pair],
+        next_state=entries.column[kept],
+        probability=entries.value[kept],
+        reward=reward[pair],
+        quantities=quantities,
+        idle_remedy=IDLE_REMEDY,
+    )

@@ -13,54 +13,82 @@ from varlp.model.parts import Label, Parts, assemble, plain
 TERMINATED = "terminated"
 
 
+class _Explored:
+    """The states, actions and outcomes met so far."""
+
+    def __init__(self, seeds: Iterable[Label]) -> None:
+        self.states = list(dict.fromkeys(map(plain, seeds)))
+        self._state_index = {state: index for index, state in enumerate(self.states)}
+        self._action_index: dict[Label, int] = {}
+        self._entries: list[tuple[int, int, int, float, float]] = []  # state, action, next state, probability, reward
+        self._quantities: dict[str, dict[int, float]] = {}  # by name, then by entry
+
+    def add_pair(self, source: int, action: UserInput, outcomes: Iterable[UserInput]) -> None:
+        """Record an action of the state with index `source`. Next states that are new join `states`."""
+        states = self.states
+        entries = self._entries
+        chosen = self._action_index.setdefault(plain(action), len(self._action_index))
+        before = len(entries)
+        for outcome in outcomes:
+            try:
+                next_state, probability, reward, *named = outcome
+                target = self._state_index.setdefault(next_state, len(states))
+                for name, value in dict(*named).items():
+                    self._quantities.setdefault(name, {})[len(entries)] = float(value)
+                entries.append((source, chosen, target, float(probability), float(reward)))
+            except (TypeError, ValueError):
+                raise ModelError(
+                    f"state {states[source]!r}, action {action!r}: cannot read the outcome {outcome!r}; "
+                    "give (next_state, probability, reward), and optionally a dict of further quantities"
+                ) from None
+            if target == len(states):
+                states.append(plain(next_state))
+        if len(entries) == before:
+            raise ModelError(
+                f"state {states[source]!r}, action {action!r} has no outcome; give one, or leave the action out"
+            )
+
+    def parts(self, absorbing: bool) -> Parts:
+        """The model so far. A quantity is 0 in the outcomes that do not name it."""
+        table = np.array(self._entries).reshape(-1, 5)
+        quantities = {name: np.zeros(len(table)) for name in self._quantities}
+        for name, values in self._quantities.items():
+            quantities[name][list(values)] = list(values.values())
+        state, action, next_state = table[:, :3].astype(np.int64).T
+        return assemble(
+            self.states,
+            list(self._action_index),
+            state=state,
+            action=action,
+            next_state=next_state,
+            probability=table[:, 3],
+            reward=table[:, 4],
+            quantities=quantities,
+            absorbing=absorbing,
+        )
+
+
 def from_function(
     function: Callable[[UserInput], Mapping[UserInput, Iterable[UserInput]]],
     seeds: Iterable[Label],
     absorbing: bool,
     max_states: int,
 ) -> Parts:
-    states = list(dict.fromkeys(map(plain, seeds)))
-    state_index = {state: index for index, state in enumerate(states)}
-    action_index: dict[Label, int] = {}
-    entries: list[tuple[int, int, int, float, float]] = []
-    extras: dict[str, dict[int, float]] = {}
-    for index, state in enumerate(states):  # grows as next states are met
+    """The model on the states that a breadth-first search from the seeds reaches."""
+    explored = _Explored(seeds)
+    for index, state in enumerate(explored.states):  # grows as next states are met
         choices = function(state) or {}
         if not isinstance(choices, Mapping):
             raise ModelError(f"state {state!r}: the function returned {choices!r}; return {{action: outcomes}}")
         for action, outcomes in choices.items():
-            chosen = action_index.setdefault(plain(action), len(action_index))
-            before = len(entries)
-            for outcome in outcomes:
-                try:
-                    next_state, probability, reward, *named = outcome
-                    target = state_index.setdefault(next_state, len(states))
-                    for name, value in dict(*named).items():
-                        extras.setdefault(name, {})[len(entries)] = float(value)
-                    entries.append((index, chosen, target, float(probability), float(reward)))
-                except (TypeError, ValueError):
-                    raise ModelError(
-                        f"state {state!r}, action {action!r}: cannot read the outcome {outcome!r}; "
-                        "give (next_state, probability, reward), and optionally a dict of further quantities"
-                    ) from None
-                if target == len(states):
-                    states.append(plain(next_state))
-            if len(entries) == before:
-                raise ModelError(
-                    f"state {state!r}, action {action!r} has no outcome; give one, or leave the action out"
-                )
-        if len(states) > max_states:
+            explored.add_pair(index, action, outcomes)
+        if len(explored.states) > max_states:
             raise LimitError(f"the function reaches over {max_states:,} states; bound the state, or raise max_states")
-    table = np.array(entries).reshape(-1, 5)
-    quantities = {name: np.zeros(len(table)) for name in extras}
-    for name, values in extras.items():
-        quantities[name][list(values)] = list(values.values())
-    source, choice, destination = table[:, :3].astype(np.int64).T
-    columns = (source, choice, destination, table[:, 3], table[:, 4])
-    return assemble(states, list(action_index), *columns, quantities, absorbing=absorbing)
+    return explored.parts(absorbing)
 
 
 def from_gymnasium(env: UserInput) -> Parts:
+    """The model in an environment's table `P`, with one more state for episodes that have ended."""
     inner = getattr(env, "unwrapped", env)
     table = getattr(inner, "P", None)
     if not isinstance(table, Mapping):
@@ -82,6 +110,7 @@ def from_gymnasium(env: UserInput) -> Parts:
         }
 
     parts = from_function(choices, table, absorbing=False, max_states=len(table) + 1)
-    if (initial := getattr(inner, "initial_state_distrib", None)) is not None:
+    initial = getattr(inner, "initial_state_distrib", None)
+    if initial is not None:
         parts.start = {state: float(chance) for state, chance in zip(parts.states, initial) if chance > 0}
     return parts

@@ -10,13 +10,16 @@ from varlp.errors import ModelError
 
 
 def to_json(labels: Iterable[UserInput]) -> list[UserInput]:
+    """The labels as values that JSON can hold."""
     result = []
     for label in labels:
-        if not (
-            label is None or isinstance(label, tuple | str | int) or (isinstance(label, float) and math.isfinite(label))
-        ):
+        is_finite_float = isinstance(label, float) and math.isfinite(label)
+        if isinstance(label, tuple):
+            result.append(to_json(label))
+        elif label is None or isinstance(label, str | int) or is_finite_float:
+            result.append(label)
+        else:
             raise ModelError(f"the label {label!r} cannot be saved; use text, finite numbers or tuples of them")
-        result.append(to_json(label) if isinstance(label, tuple) else label)
     return result
 
 

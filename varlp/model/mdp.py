@@ -86,7 +86,10 @@ class MDP(BaseModel):
         >>> varlp.MDP.from_arrays([[[0.5, 0.5]], [[1, 0]]], [[3], [-1]]).outcomes(1, 0)
         [(0, 1.0, -1.0)]
         """
-        return cls(from_labelled.from_labelled(P, R, axes, states, actions, quantities or {}, allowed))
+        arrays = from_arrays.Arrays(
+            P, R, axes=axes, states=states, actions=actions, quantities=quantities or {}, allowed=allowed
+        )
+        return cls(from_labelled.from_labelled(arrays))
 
     @classmethod
     def from_pairs(
@@ -127,7 +130,8 @@ class MDP(BaseModel):
         >>> varlp.MDP.from_pairs([[0, 1], [1, 0], [0, 1]], [1, 2, 3], [0, 1, 1], [0, 0, 1]).actions_in(1)
         (0, 1)
         """
-        return cls(from_arrays.from_pairs(P, R, pair_states, pair_actions, states, actions, quantities or {}))
+        arrays = from_arrays.Arrays(P, R, states=states, actions=actions, quantities=quantities or {})
+        return cls(from_arrays.from_pairs(arrays, pair_states, pair_actions))
 
     @classmethod
     def from_table(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,16 +54,21 @@ def plain(label: UserInput) -> UserInput:
 
 
 def checked_labels(labels: Iterable[UserInput], kind: str) -> tuple[Label, ...]:
+    """The labels as plain Python values. They must be hashable and distinct."""
     result = tuple(labels)
-    result = result if set(map(type, result)) <= {int, str} else tuple(map(plain, result))
+    if not set(map(type, result)) <= {int, str}:
+        result = tuple(map(plain, result))
     try:
         if len(set(result)) == len(result):
             return result
     except TypeError:
         raise ModelError(f"{kind} labels must be hashable; use numbers, text or tuples") from None
     seen: set[Label] = set()
-    twice = next(label for label in result if label in seen or seen.add(label))  # type: ignore[func-returns-value]
-    raise ModelError(f"the {kind} label {twice!r} appears twice; give each {kind} its own")
+    for label in result:
+        if label in seen:
+            break
+        seen.add(label)
+    raise ModelError(f"the {kind} label {label!r} appears twice; give each {kind} its own")
 
 
 def natural_order(label: Label) -> tuple[UserInput, ...]:
@@ -93,8 +99,12 @@ def check_sums(sums: Array, count: Callable[[Array], Array], name: Callable[[int
     wrong = off[~(miss[off] <= np.minimum(ROW_SUM_TYPED * count(off), ROW_SUM_MOST) + ABSOLUTE)]
     if len(wrong):
         total = sums[wrong[0]]
-        remedy = "add the missing outcomes or correct them" if total < 1 else "look for repeated or mistyped outcomes"
-        remedy = "write percentages with a % sign, or divide by 100" if abs(total - 100) < 1 else remedy
+        if total < 1:
+            remedy = "add the missing outcomes or correct them"
+        elif abs(total - 100) < 1:
+            remedy = "write percentages with a % sign, or divide by 100"
+        else:
+            remedy = "look for repeated or mistyped outcomes"
         more = f" ({len(wrong) - 1:,} more pairs are off too)" if len(wrong) > 1 else ""
         raise ModelError(f"{name(wrong[0])}: probabilities sum to {total:.10g}, not 1; {remedy}{more}")
     more = f", like those of {len(off) - 1:,} more pairs" if len(off) > 1 else ""
@@ -102,6 +112,7 @@ def check_sums(sums: Array, count: Callable[[Array], Array], name: Callable[[int
 
 
 def check_numbers(values: Array, what: str, name: Callable[[int], str]) -> None:
+    """Refuse a value that is not finite, or is huge. `name` says where the value of an index belongs."""
     if not -LARGEST_REWARD <= values.min(initial=0) <= values.max(initial=0) <= LARGEST_REWARD:
         bad = np.flatnonzero(~(np.abs(values) <= LARGEST_REWARD))
         raise ModelError(f"{name(bad[0])}: the {what} is {values[bad[0]]}; give a finite number below 1e150")
@@ -109,12 +120,18 @@ def check_numbers(values: Array, what: str, name: Callable[[int], str]) -> None:
 
 def check_probabilities(values: Array, name: Callable[[int], str]) -> None:
     check_numbers(values, "probability", name)
-    if len(bad := np.flatnonzero(values < 0)):
+    bad = np.flatnonzero(values < 0)
+    if len(bad):
         raise ModelError(f"{name(bad[0])}: the probability {values[bad[0]]:g} is negative; give one from 0 to 1")
 
 
+def _idle_states(state: Array, n_states: int) -> Array:
+    """The states that do not occur in `state`."""
+    return np.flatnonzero(np.bincount(state, minlength=n_states) == 0)
+
+
 def check_every_state_acts(states: Sequence[Label], pair_state: Array, remedy: str) -> None:
-    idle = np.flatnonzero(np.bincount(pair_state, minlength=len(states)) == 0)
+    idle = _idle_states(pair_state, len(states))
     if len(idle):
         subject = "state {} has" if len(idle) == 1 else "states {} have"
         raise ModelError(f"{subject.format(listing(states[i] for i in idle.tolist()))} no action; {remedy}")
@@ -139,7 +156,8 @@ def assemble(
         raise ModelError("the model has no transitions; give at least one")
     states = checked_labels(states, "state")
     actions = checked_labels(actions, "action")
-    numbers = {"": widen(reward)} | {name: widen(values) for name, values in (quantities or {}).items()}
+    numbers = {"": widen(reward)}  # the reward, then the quantities by name
+    numbers |= {key: widen(values) for key, values in (quantities or {}).items()}
     probability = np.asarray(probability, float)
 
     def name(entry: int) -> str:
@@ -149,39 +167,59 @@ def assemble(
     check_probabilities(probability, name)
     for key, values in numbers.items():
         check_numbers(values, f"quantity {key!r}" if key else "reward", name)
-    if absorbing and len(idle := np.flatnonzero(np.bincount(state, minlength=len(states)) == 0)):
-        actions = actions if STAY in actions else (*actions, STAY)
+    idle = _idle_states(state, len(states)) if absorbing else np.zeros(0, int)
+    if len(idle):  # each gets a loop that pays nothing
+        if STAY not in actions:
+            actions = (*actions, STAY)
         state = np.concatenate((state, idle))
-        next_state = np.concatenate((next_state, idle))
         action = np.concatenate((action, np.full(len(idle), actions.index(STAY))))
+        next_state = np.concatenate((next_state, idle))
         probability = np.concatenate((probability, np.ones(len(idle))))
         numbers = {key: np.concatenate((values, np.zeros(len(idle)))) for key, values in numbers.items()}
     check_every_state_acts(states, state, idle_remedy)
 
-    keys, order = sorted_with_order(state.astype(np.int64, copy=False) * len(actions) + action)
-    begins = np.flatnonzero(changes(keys))
-    weights = probability[order]
-    leaders = order[begins]
-    counts = np.diff(begins, append=len(order))
-    sums = np.add.reduceat(weights, begins)
-    check_sums(sums, counts.__getitem__, lambda pair: name(leaders[pair]))
-    sums[np.abs(sums - 1) < LAST_BITS] = 1
-    if (sums != 1).any():
-        weights /= np.repeat(sums, counts)
-    if not (possible := weights > 0).all():
-        order = order[possible]
-        weights = weights[possible]
-        counts = np.add.reduceat(possible, begins, dtype=np.int64)
-    outcomes = Outcomes(offsets(counts), next_state[order], weights, numbers.pop("")[order])
-    pair_state = state[leaders].astype(np.int64)
-    pair_action = action[leaders].astype(np.int64)
+    pairs = _group_by_pair(state.astype(np.int64, copy=False) * len(actions) + action, probability, name)
+    order = pairs.order
+    outcomes = Outcomes(pairs.first, next_state[order], pairs.probability, numbers.pop("")[order])
+    pair_state = state[pairs.leaders].astype(np.int64)
+    pair_action = action[pairs.leaders].astype(np.int64)
     parts = Parts(states, actions, pair_state, pair_action, SparseTransitions(outcomes, pair_state, len(states)))
     for key, values in numbers.items():
         add_quantity(parts, key, values[order], outcomes)
     return parts
 
 
+class _Grouped(NamedTuple):
+    """Pair k has the entries order[first[k] : first[k + 1]]."""
+
+    order: Array
+    first: Array
+    probability: Array  # in that order
+    leaders: Array  # an entry of each pair
+
+
+def _group_by_pair(pair_key: Array, probability: Array, name: Callable[[int], str]) -> _Grouped:
+    """The entries of positive probability by pair, with each pair's probabilities checked and scaled to sum to 1."""
+    keys, order = sorted_with_order(pair_key)
+    begins = np.flatnonzero(changes(keys))
+    leaders = order[begins]
+    counts = np.diff(begins, append=len(order))
+    probability = probability[order]
+    sums = np.add.reduceat(probability, begins)
+    check_sums(sums, lambda pairs: counts[pairs], lambda pair: name(leaders[pair]))
+    sums[np.abs(sums - 1) < LAST_BITS] = 1
+    if (sums != 1).any():
+        probability /= np.repeat(sums, counts)
+    possible = probability > 0
+    if not possible.all():
+        order = order[possible]
+        probability = probability[possible]
+        counts = np.add.reduceat(possible, begins, dtype=np.int64)
+    return _Grouped(order, offsets(counts), probability, leaders)
+
+
 def add_quantity(parts: Parts, name: str, by_outcome: Array, outcomes: Outcomes) -> None:
+    """Give the parts a quantity: its means, and its values by outcome too if they vary within a pair."""
     leading = by_outcome[outcomes.first[:-1]]
     if np.array_equal(np.repeat(leading, np.diff(outcomes.first)), by_outcome):
         parts.quantities[name] = leading

@@ -17,6 +17,7 @@ import numpy as np
 
 from varlp._util.arrays import Array, changes, members, offsets, owners, sorted_with_order
 from varlp.model.levels import noise
+from varlp.model.transitions import Outcomes
 from varlp.tolerances import PROBABILITY_FLOOR, SAME_PROBABILITY
 
 WORTH_SHARING = 0.5  # the share of the terms that may be left
@@ -56,28 +57,45 @@ class Edges:
     first: Array
 
 
+def _merged(outcomes: Outcomes, state_bound: int) -> Outcomes:
+    """Each pair's outcomes in order of next state and reward, with equal ones joined. States are below the bound."""
+    pair = owners(outcomes.first)
+    next_state = outcomes.next_state
+    reward = outcomes.reward + 0.0  # turns -0.0 into 0.0
+    if np.all((next_state[1:] > next_state[:-1]) | (pair[1:] > pair[:-1])):
+        return Outcomes(outcomes.first, next_state, outcomes.probability, reward)
+    order = np.lexsort((reward, pair * state_bound + next_state))
+    begins = np.flatnonzero(changes(pair, next_state[order], reward[order]))
+    probability = np.add.reduceat(outcomes.probability[order], begins)
+    kept = order[begins]
+    return Outcomes(offsets(np.bincount(pair[begins])), next_state[kept], probability, reward[kept])
+
+
 class StepForms:
     """The `direct` hop, from states over pairs to next states, and the two hops that may stand for it."""
 
-    def __init__(self, first_pair: Array, first: Array, next_state: Array, probability: Array, reward: Array) -> None:
-        pair, reward = owners(first), reward + 0.0
-        if not np.all((next_state[1:] > next_state[:-1]) | (pair[1:] > pair[:-1])):
-            order = np.lexsort((reward, pair * len(first_pair) + next_state))
-            begins = np.flatnonzero(changes(pair, next_state[order], reward[order]))
-            probability, kept = np.add.reduceat(probability[order], begins), order[begins]
-            first, next_state, reward = offsets(np.bincount(pair[begins])), next_state[kept], reward[kept]
-        weight = np.maximum(probability, PROBABILITY_FLOOR)
-        self.direct = Hop(first_pair, first.astype(np.int64), next_state.astype(np.int64), weight, reward)
+    def __init__(self, first_pair: Array, outcomes: Outcomes) -> None:
+        outcomes = _merged(outcomes, len(first_pair))
+        self.direct = Hop(
+            first_option=first_pair,
+            first_term=outcomes.first.astype(np.int64),
+            source=outcomes.next_state.astype(np.int64),
+            weight=np.maximum(outcomes.probability, PROBABILITY_FLOOR),
+            reward=outcomes.reward,
+        )
         self._hops: dict[bool, tuple[Hop, ...]] = {}
 
     @cached_property
     def edges(self) -> Edges:
-        hop, n_states = self.direct, len(self.direct.first_option) - 1
+        hop = self.direct
+        n_states = len(self.direct.first_option) - 1
         keys, order = sorted_with_order(owners(hop.first_term[hop.first_option]) * n_states + hop.source)
-        begins, reward = np.flatnonzero(changes(keys)), hop.reward[order]
+        begins = np.flatnonzero(changes(keys))
+        reward = hop.reward[order]
         source, target = np.divmod(keys[begins], n_states)
-        extremes = np.minimum.reduceat(reward, begins), np.maximum.reduceat(reward, begins)
-        return Edges(source, target, *extremes, np.flatnonzero(changes(source)))
+        low = np.minimum.reduceat(reward, begins)
+        high = np.maximum.reduceat(reward, begins)
+        return Edges(source, target, low, high, first=np.flatnonzero(changes(source)))
 
     def hops(self, may_round_twice: bool) -> tuple[Hop, ...]:
         """The quicker form, in the order of time."""
@@ -89,16 +107,21 @@ class StepForms:
         if len(self.direct.source) * WORTH_SHARING <= len(self.direct.first_term):
             return (self.direct,)
         choose, draw = self._split
-        twice = draw.reward.any()
+        rounds_twice = draw.reward.any()
+        if rounds_twice and not may_round_twice:
+            return (self.direct,)
         share = (len(choose.source) + len(draw.source)) / len(self.direct.source)
-        if share > (WORTH_ROUNDING_TWICE if twice else WORTH_SHARING) or (twice and not may_round_twice):
+        largest_share = WORTH_ROUNDING_TWICE if rounds_twice else WORTH_SHARING
+        if share > largest_share:
             return (self.direct,)
         return choose, draw
 
     @cached_property
     def _split(self) -> tuple[Hop, Hop]:
+        """The hop from states to draws, and that from draws to next states."""
         hop = self.direct
-        begins, pair = hop.first_term[:-1], owners(hop.first_term)
+        begins = hop.first_term[:-1]
+        pair = owners(hop.first_term)
         base = hop.reward[begins]
         offset = hop.reward - base[pair]
         leaders, draw = np.unique(self._first_alike(offset, pair), return_inverse=True)
@@ -106,14 +129,27 @@ class StepForms:
         paid = np.where(np.add.reduceat(np.abs(offset), begins) > 0, base, 0.0)[leaders]
         owner, terms = members(hop.first_term, leaders)
         rewards = np.where(base[leaders][owner] == paid[owner], hop.reward[terms], 0.0)
-        choose = Hop(hop.first_option, np.arange(len(base) + 1), draw, np.ones(len(base)), base - paid[draw])
-        first_term = offsets(np.diff(hop.first_term)[leaders])
-        return choose, Hop(np.arange(len(leaders) + 1), first_term, hop.source[terms], hop.weight[terms], rewards)
+        choosing = Hop(
+            first_option=hop.first_option,
+            first_term=np.arange(len(base) + 1),
+            source=draw,
+            weight=np.ones(len(base)),
+            reward=base - paid[draw],
+        )
+        drawing = Hop(
+            first_option=np.arange(len(leaders) + 1),
+            first_term=offsets(np.diff(hop.first_term)[leaders]),
+            source=hop.source[terms],
+            weight=hop.weight[terms],
+            reward=rewards,
+        )
+        return choosing, drawing
 
     def _first_alike(self, offset: Array, pair: Array) -> Array:
         """For each pair, the first with the same outcomes. A hash proposes it, and a comparison confirms."""
         hop = self.direct
-        begins, counts = hop.first_term[:-1], np.diff(hop.first_term)
+        begins = hop.first_term[:-1]
+        counts = np.diff(hop.first_term)
         position = np.arange(len(pair)) - begins[pair]
         key = hop.source.astype(np.uint64)
         for numbers in (hop.weight, np.clip(offset, -1e30, 1e30)):

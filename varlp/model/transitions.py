@@ -30,9 +30,12 @@ class SparseTransitions:
     is_dense = False
 
     def __init__(self, outcomes: Outcomes, pair_state: Array, n_states: int) -> None:
-        self._outcomes, self._pair_state, self._n_states = outcomes, pair_state, n_states
+        self._outcomes = outcomes
+        self._pair_state = pair_state
+        self._n_states = n_states
         self.size = len(outcomes.probability)
-        shape, index = (len(pair_state), n_states), np.int32 if max(self.size, n_states) < 2**31 else np.int64
+        shape = (len(pair_state), n_states)
+        index = np.int32 if max(self.size, n_states) < 2**31 else np.int64
         self.matrix = sparse.csr_array(
             (outcomes.probability.copy(), outcomes.next_state.astype(index), outcomes.first.astype(index)), shape
         )
@@ -70,8 +73,11 @@ class SparseTransitions:
 
     def lp_entries(self, compact: bool) -> float:
         """The non-zeros of the pairs' flow constraints, with or without sharing equal rows."""
-        plain, rows = self.matrix.nnz + len(self._pair_state), self._shared[0]
-        return rows.nnz + rows.shape[0] + 2 * len(self._pair_state) if compact and rows is not self.matrix else plain
+        n_pairs = len(self._pair_state)
+        rows, _ = self._shared
+        if compact and rows is not self.matrix:
+            return rows.nnz + rows.shape[0] + 2 * n_pairs
+        return self.matrix.nnz + n_pairs
 
     def lowest(self, values: Array) -> Array:
         """The least of `values` over each pair's possible next states."""
@@ -107,8 +113,11 @@ class DenseTransitions:
     is_dense = True
 
     def __init__(self, array: Array, reward: Array, pair_state: Array, pair_action: Array, row_scale: Array) -> None:
-        self.array, self.reward = array, reward
-        self._state, self._action, self._scale = pair_state, pair_action, row_scale
+        self.array = array
+        self.reward = reward
+        self._state = pair_state
+        self._action = pair_action
+        self._scale = row_scale
         self._n_states = len(array)
         self._first = offsets(np.bincount(pair_state, minlength=len(array)))
         self.size = len(pair_state) * len(array)
@@ -145,7 +154,8 @@ class DenseTransitions:
         change, size = np.empty((2, len(self._state)))
         for block, rows in self._blocks(np.arange(len(change))):
             terms = rows * (values - values[self._state[block], None])
-            change[block], size[block] = terms.sum(axis=1), np.abs(terms).sum(axis=1)
+            change[block] = terms.sum(axis=1)
+            size[block] = np.abs(terms).sum(axis=1)
         return change * self._scale, size
 
     def rows(self, pairs: Array) -> Matrix:
@@ -194,7 +204,8 @@ def distinct_rows(matrix: Matrix) -> tuple[Matrix, Array]:
         _, leaders, row_of = np.unique(fingerprint, return_index=True, return_inverse=True)
         rows = matrix[leaders]
         rebuilt = rows[row_of]
-        if all(np.array_equal(getattr(rebuilt, part), getattr(matrix, part)) for part in ("indptr", "indices", "data")):
+        same_pattern = np.array_equal(rebuilt.indptr, matrix.indptr) and np.array_equal(rebuilt.indices, matrix.indices)
+        if same_pattern and np.array_equal(rebuilt.data, matrix.data):
             return rows, row_of
     return matrix, np.arange(matrix.shape[0])
 
