@@ -65,31 +65,36 @@ REFUSED = {
 
 
 def _read_saved(path: Path) -> MDP:
-    if not isinstance(model := load(path), MDP):
+    model = load(path)
+    if not isinstance(model, MDP):
         raise ModelError("this is a saved solution, not a model; open it with varlp.load or `varlp verify`")
     return model
 
 
 def _is_table(path: Path) -> bool:
+    """Whether a .mdp file is a table, and not in Cassandra's format."""
     return not re.search(rb"^\s*(discount|states|actions|values)\s*:", read_bytes(path), re.MULTILINE)
 
 
 def _read_matrices(path: Path, decimal: str | None = None) -> MDP | None:
     """None unless this is a workbook of matrices, with no table of transitions."""
-    if (
-        not (data := read_bytes(path)).startswith(SIGNATURE)
-        or len(re.findall(rb"xl/worksheets/[^/.]*\.xml(?!\.)", data)) <= 2
-    ):
-        return None  # an archive names each sheet twice
-    sheets, layout = read_sheets(data), Layout(None, TRANSITION_ROLES)
-    return (
-        None
-        if any(find_header(rows, layout)[0] >= len(layout.default_header) for rows in sheets.values())
-        else from_sheets(sheets, decimal)
-    )
+    data = read_bytes(path)
+    if not data.startswith(SIGNATURE):
+        return None
+    mentions = re.findall(rb"xl/worksheets/[^/.]*\.xml(?!\.)", data)
+    if len(mentions) <= 2:  # just one sheet, since an archive names each twice
+        return None
+    sheets = read_sheets(data)
+    layout = Layout(None, TRANSITION_ROLES)
+    for rows in sheets.values():
+        score, _ = find_header(rows, layout)
+        if score >= len(layout.default_header):
+            return None
+    return from_sheets(sheets, decimal)
 
 
 def is_saved(path: PathLike) -> bool:
+    """Whether this is a file that `save` wrote, whatever its name."""
     try:
         with zipfile.ZipFile(path) as archive:
             return MANIFEST in archive.namelist()
@@ -142,21 +147,35 @@ def read(source: UserInput, **options: UserInput) -> MDP:
     if not path.is_file() and not path.is_fifo():
         raise ModelError(f"cannot read {path}: {'it is a folder' if path.is_dir() else 'no such file'}; check the path")
     try:
-        if (suffix := plain_name(path).suffix.lower()) in REFUSED and not (suffix == ".mdp" and _is_table(path)):
-            raise ModelError(REFUSED[suffix])
-        if suffix == ".xlsx" and options.keys() <= {"decimal"} and (matrices := _read_matrices(path, **options)):
-            return matrices
-        return _call(
-            _read_saved if path.is_file() and is_saved(path) else READERS.get(suffix, MDP.from_table), path, options
-        )
+        return _read_file(path, options)
     except ModelError as error:
-        raise ModelError(str(error) if str(error).startswith(path.name) else f"{path.name}: {error}") from None
+        message = str(error)
+        if not message.startswith(path.name):
+            message = f"{path.name}: {message}"
+        raise ModelError(message) from None
+
+
+def _read_file(path: Path, options: dict[str, UserInput]) -> MDP:
+    """The model by the reader that the file's ending calls for. An unknown ending means a table."""
+    suffix = plain_name(path).suffix.lower()
+    is_table_after_all = suffix == ".mdp" and _is_table(path)
+    if suffix in REFUSED and not is_table_after_all:
+        raise ModelError(REFUSED[suffix])
+    if suffix == ".xlsx" and options.keys() <= {"decimal"}:
+        model = _read_matrices(path, **options)
+        if model is not None:
+            return model
+    if path.is_file() and is_saved(path):
+        return _call(_read_saved, path, options)
+    return _call(READERS.get(suffix, MDP.from_table), path, options)
 
 
 def _call(reader: Callable[..., MDP], source: UserInput, options: dict[str, UserInput]) -> MDP:
+    """Call a reader, after refusing any option that it does not take."""
     accepted = list(inspect.signature(reader).parameters)[1:]
-    for name in options.keys() - set(accepted):
-        raise unknown("option for this format:", name, accepted)
+    strangers = [name for name in options if name not in accepted]
+    if strangers:
+        raise unknown("option for this format:", strangers[0], accepted)
     return reader(source, **options)
 
 
@@ -192,12 +211,16 @@ def write(item: UserInput, path: PathLike, *, split: bool = False) -> None:
         save(item, path)
     elif suffix == ".drn" and isinstance(item, MDP):
         write_drn(item, path, split)
+    elif suffix == ".xlsx" and isinstance(item, Solution):
+        write_tables(solution_sheets(item), path)
     elif isinstance(item, Solution):
-        write_tables(solution_sheets(item) if suffix == ".xlsx" else {"policy": deployable_table(item.policy)}, path)
+        write_tables({"policy": deployable_table(item.policy)}, path)
     elif isinstance(item, Policy):
         write_tables({"table": deployable_table(item)}, path)
-    elif hasattr(item, "to_frame") or hasattr(item, "itertuples"):
-        write_tables({"table": item if hasattr(item, "itertuples") else item.to_frame()}, path)
+    elif hasattr(item, "itertuples"):
+        write_tables({"table": item}, path)
+    elif hasattr(item, "to_frame"):  # also a Series
+        write_tables({"table": item.to_frame()}, path)
     else:
         raise ModelError(
             f"cannot write a {type(item).__name__}; call write(item, path) with a model, a result or a DataFrame"

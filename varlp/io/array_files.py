@@ -19,6 +19,7 @@ from varlp.model.from_arrays import TO_SAS, fits, numeric
 from varlp.model.from_labelled import matrix_list
 from varlp.tables.text import read_bytes
 
+_Cells = dict[str, dict[str, UserInput]]  # a variable's arrays by CELL and PART, as mat_to_npz.py names them
 HDF5 = 73  # the exit code of mat_to_npz.py for such a file
 USUAL_KEYS = {
     "P": ("p", "transitions", "transition", "q", "t"),
@@ -33,6 +34,7 @@ USUAL_KEYS = {
 
 
 def read_npz(path: Path, keys: Mapping[str, str] | None = None, axes: str | None = None) -> MDP:
+    """The model in NumPy's file. `keys` maps roles to the names of its arrays."""
     with opened(path, "an .npz file") as archive:
         names = {name.removesuffix(".npy"): name for name in archive.namelist()}
         found = _chosen(list(names), lambda name: read_array(archive, names[name]), keys or {})
@@ -40,34 +42,51 @@ def read_npz(path: Path, keys: Mapping[str, str] | None = None, axes: str | None
 
 
 def read_mat(path: Path, keys: Mapping[str, str] | None = None, axes: str | None = None) -> MDP:
+    """The model in MATLAB's file. `keys` maps roles to the names of its variables."""
+    variables = _mat_variables(path)
+    found = _chosen(list(variables), lambda name: _mat_value(variables[name]), keys or {})
+    for role, value in found.items():
+        if role in ("states", "actions"):
+            found[role] = _mat_labels(value)
+        elif isinstance(value, list):
+            found[role] = matrix_list(value)
+    if not axes and found["P"].dtype == object:
+        axes = "ssa"  # P is a cell array, so this is for R: MATLAB's arrays are S×S×A
+    return _model(found, axes)
+
+
+def _mat_variables(path: Path) -> dict[str, _Cells]:
+    """The variables of a .mat file, which is read in a process of its own."""
     script = Path(__file__).with_name("mat_to_npz.py")
     child = subprocess.run([sys.executable, "-P", script], input=read_bytes(path), capture_output=True)
     if child.returncode == HDF5:
         raise ModelError("this .mat file is version 7.3, which is HDF5; save it in MATLAB with save(..., '-v7')")
     if child.returncode:
         raise ModelError("this is damaged, or is not a .mat file; save it again")
-    variables: dict[str, dict[str, dict[str, UserInput]]] = {}
+    variables: dict[str, _Cells] = {}
     for key, array in np.load(io.BytesIO(child.stdout), allow_pickle=False).items():
         name, cell, part = key.rsplit("/", 2)
         variables.setdefault(name, {}).setdefault(cell, {})[part] = array
+    return variables
+
+
+def _mat_value(cells: _Cells) -> UserInput:
+    """A variable as an array or a sparse matrix; a cell array as a list of those."""
 
     def matrix(parts: dict[str, UserInput]) -> UserInput:
         if "dense" in parts:
             return parts["dense"]
         return sparse.csc_array((parts["data"], parts["indices"], parts["indptr"]), tuple(parts["shape"]))
 
-    def variable(name: str) -> UserInput:
-        cells = variables[name]
-        return matrix(cells["-"]) if "-" in cells else [matrix(parts) for parts in cells.values()]
+    if "-" in cells:
+        return matrix(cells["-"])
+    return [matrix(parts) for parts in cells.values()]
 
-    found = _chosen(list(variables), variable, keys or {})
-    for role in found.keys() & {"states", "actions"}:  # MATLAB pads the rows of a character array
-        labels = [label for item in found[role] for label in np.ravel(item).tolist()]
-        found[role] = [label.strip() if isinstance(label, str) else label for label in labels]
-    for role, cells in found.items():
-        if isinstance(cells, list) and role not in ("states", "actions"):
-            found[role] = matrix_list(cells)
-    return _model(found, axes or ("ssa" if found["P"].dtype == object else None))  # MATLAB's arrays are S×S×A
+
+def _mat_labels(value: UserInput) -> list[UserInput]:
+    """Labels, without the blanks with which MATLAB pads the rows of a character array."""
+    labels = [label for item in value for label in np.ravel(item).tolist()]
+    return [label.strip() if isinstance(label, str) else label for label in labels]
 
 
 def _chosen(names: list[str], get: Callable[[str], UserInput], keys: Mapping[str, str]) -> dict[str, UserInput]:
@@ -76,14 +95,13 @@ def _chosen(names: list[str], get: Callable[[str], UserInput], keys: Mapping[str
         if name not in names:
             raise unknown("array", name, names)
     chosen = dict(keys)
+    free = [name for name in names if name not in keys.values()]
     for role, usual in USUAL_KEYS.items():
-        matches = [name for key in usual for name in names if name.lower() == key and name not in keys.values()]
-        if (
-            role not in chosen
-            and matches
-            and not (role == "R" and "cost" in keys)
-            and not (role == "cost" and "R" in chosen)
-        ):
+        is_paid_already = role in ("R", "cost") and ("R" in chosen or "cost" in chosen)
+        if role in chosen or is_paid_already:
+            continue
+        matches = [name for key in usual for name in free if name.lower() == key]
+        if matches:
             chosen[role] = matches[0]
     for role in ("P", "cost" if "cost" in chosen else "R"):
         if role not in chosen:
@@ -94,8 +112,10 @@ def _chosen(names: list[str], get: Callable[[str], UserInput], keys: Mapping[str
 
 
 def _model(found: dict[str, UserInput], axes: str | None) -> MDP:
+    """The model in arrays by role. Those of no known role are quantities."""
     reward_name = "reward" if "R" in found else "cost"
-    P, R = found.pop("P"), found.pop("R" if "R" in found else "cost")
+    P = found.pop("P")
+    R = found.pop("R" if "R" in found else "cost")
     labels = {role: np.ravel(found.pop(role)).tolist() for role in ("states", "actions") if role in found}
     stored_axes = "".join(map(str, np.ravel(found.pop("axes", "")))) or None
     if "pair_states" in found and "pair_actions" in found:
@@ -107,16 +127,20 @@ def _model(found: dict[str, UserInput], axes: str | None) -> MDP:
 
 
 def _only_fitting_axes(P: UserInput) -> str | None:
+    """The layout of a dense P, by its shape and else by its sums. One that stays ambiguous is refused."""
     if sparse.issparse(P) or np.ndim(P) != 3 or not np.size(P):
         return None
-    views = {axes: numeric(P, "P").transpose(order) for axes, order in TO_SAS.items()}
+    array = numeric(P, "P")
     fitting = [axes for axes in TO_SAS if fits(P, axes)]
-    if len(fitting) > 1 and P.size > 1:
-        with np.errstate(all="ignore"):
-            fitting = [axes for axes in fitting if np.allclose(views[axes].sum(axis=2), 1, atol=0.01)] or fitting
-        if len(fitting) > 1:
-            raise ModelError(
-                f"P has shape {P.shape}, which could be {' or '.join(map(repr, fitting))}; "
-                "say which with axes= (--axes)"
-            )
-    return fitting[0] if fitting else None
+    if not fitting:
+        return None
+    if len(fitting) == 1 or P.size == 1:
+        return fitting[0]
+    with np.errstate(all="ignore"):
+        stochastic = [axes for axes in fitting if np.allclose(array.transpose(TO_SAS[axes]).sum(axis=2), 1, atol=0.01)]
+    if len(stochastic) == 1:
+        return stochastic[0]
+    raise ModelError(
+        f"P has shape {P.shape}, which could be {' or '.join(map(repr, stochastic or fitting))}; "
+        "say which with axes= (--axes)"
+    )

@@ -43,7 +43,8 @@ class _Lines:
 
     def past_blanks(self, at: Array) -> Array:
         """Each position, moved on to the next byte that is not blank."""
-        at, going = at.copy(), np.flatnonzero(_BLANK[self._bytes[at]])
+        at = at.copy()
+        going = np.flatnonzero(_BLANK[self._bytes[at]])
         while len(going):
             at[going] += 1
             going = going[_BLANK[self._bytes[at[going]]]]

@@ -50,9 +50,12 @@ def save(item: MDP | Solution, path: PathLike) -> None:
     """
     if not isinstance(item, MDP | Solution):
         raise ModelError(f"cannot save a {type(item).__name__}; call save(mdp, path) or save(solution, path)")
-    kind, body = (
-        ("model", native_model.encode(item)) if isinstance(item, MDP) else ("solution", native_solution.encode(item))
-    )
+    if isinstance(item, MDP):
+        kind = "model"
+        body = native_model.encode(item)
+    else:
+        kind = "solution"
+        body = native_solution.encode(item)
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
 
         def stored(array: Json) -> Json:

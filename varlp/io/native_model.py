@@ -9,7 +9,7 @@ from varlp._util.types import Json
 from varlp.io.native_fields import decode_by_state, encode_by_state, indices
 from varlp.model import MDP, labels
 from varlp.model.mdp import labels_at
-from varlp.model.parts import assemble, check_numbers
+from varlp.model.parts import Label, Parts, assemble, check_numbers
 from varlp.model.transitions import DenseTransitions
 
 
@@ -49,36 +49,57 @@ def _encode_layer(mdp: MDP) -> Json:
 
 
 def decode(body: Json) -> MDP:
-    states, actions, start = (
-        labels.from_json(body["states"]),
-        labels.from_json(body["actions"]),
-        decode_by_state(body["start"]),
-    )
+    """The model that `encode` saved. A layer is one of its distinct stages."""
+    states = labels.from_json(body["states"])
+    actions = labels.from_json(body["actions"])
+    start: Json = decode_by_state(body["start"])
+    if start is not None and len(start) == 1:
+        (start,) = start
     layers = []
     for layer in body["layers"]:
-        state, action = indices(layer["pair_state"], len(states)), indices(layer["pair_action"], len(actions))
-        if "P" in layer:
-            allowed = np.zeros(layer["P"].shape[:2], bool)
-            allowed[state, action] = True
-            parts = MDP.from_arrays(
-                layer["P"], layer["R"], "sas", states=states, actions=actions[: allowed.shape[1]], allowed=allowed
-            ).parts
-        else:
-            pair = owners(indices(layer["first"], len(layer["reward"]) + 1))
-            outcomes = (indices(layer["next_state"], len(states)), layer["probability"], layer["reward"])
-            parts = assemble(states, actions, state[pair], action[pair], *outcomes)
-        for name, values in layer["quantities"].items():
-            parts.quantities[name] = values.astype(float).reshape(parts.pair_state.shape)
-            check_numbers(parts.quantities[name], f"quantity {name!r}", lambda pair: f"pair {pair}")
-        for name, values in layer["by_outcome"].items():
-            parts.by_outcome[name] = values.astype(float).reshape(parts.transitions.outcomes().reward.shape)
-            check_numbers(parts.by_outcome[name], f"quantity {name!r}", lambda outcome: f"outcome {outcome}")
-        parts.means_only, parts.estimated = frozenset(body["means_only"]), bool(body["estimated"])
+        parts = _decode_transitions(layer, states, actions)
+        _decode_quantities(layer, parts)
+        parts.means_only = frozenset(body["means_only"])
+        parts.estimated = bool(body["estimated"])
         parts.state_sets = {
             name: frozenset(labels_at(states, indices(each, len(states)))) for name, each in body["state_sets"].items()
         }
         parts.variables = {name: values.reshape(len(states)) for name, values in body["variables"].items()}
-        parts.actions, parts.reward_name = actions, str(body["reward_name"])
-        parts.start = next(iter(start)) if start is not None and len(start) == 1 else start
+        parts.actions = actions
+        parts.reward_name = str(body["reward_name"])
+        parts.start = start
         layers.append(MDP(parts))
-    return MDP.from_stages([layers[index] for index in body["stages"]]) if body["stages"] else layers[0]
+    if not body["stages"]:
+        return layers[0]
+    return MDP.from_stages([layers[index] for index in body["stages"]])
+
+
+def _decode_transitions(layer: Json, states: tuple[Label, ...], actions: tuple[Label, ...]) -> Parts:
+    """A layer's pairs and outcomes, dense or sparse, checked as a user's would be."""
+    state = indices(layer["pair_state"], len(states))
+    action = indices(layer["pair_action"], len(actions))
+    if "P" in layer:
+        allowed = np.zeros(layer["P"].shape[:2], bool)
+        allowed[state, action] = True
+        own_actions = actions[: allowed.shape[1]]  # other stages may have more
+        return MDP.from_arrays(layer["P"], layer["R"], "sas", states=states, actions=own_actions, allowed=allowed).parts
+    pair = owners(indices(layer["first"], len(layer["reward"]) + 1))
+    return assemble(
+        states,
+        actions,
+        next_state=indices(layer["next_state"], len(states)),
+        probability=layer["probability"],
+        reward=layer["reward"],
+        state=state[pair],
+        action=action[pair],
+    )
+
+
+def _decode_quantities(layer: Json, parts: Parts) -> None:
+    """Add a layer's quantities to its parts."""
+    for name, values in layer["quantities"].items():
+        parts.quantities[name] = values.astype(float).reshape(parts.pair_state.shape)
+        check_numbers(parts.quantities[name], f"quantity {name!r}", lambda pair: f"pair {pair}")
+    for name, values in layer["by_outcome"].items():
+        parts.by_outcome[name] = values.astype(float).reshape(parts.transitions.outcomes().reward.shape)
+        check_numbers(parts.by_outcome[name], f"quantity {name!r}", lambda outcome: f"outcome {outcome}")

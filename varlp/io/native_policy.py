@@ -11,23 +11,55 @@ from varlp.model.derived import Counter
 from varlp.results.policy import CountingPolicy, HistoryPolicy, MixturePolicy, Policy, StationaryPolicy
 from varlp.results.rules import Rules, Tally
 
-_RULES = ("state", "action", "weight", "lower", "upper")
-
 
 def _encode_rules(rules: Rules) -> Json:
-    return {name: getattr(rules, name) for name in _RULES}
+    return {
+        "state": rules.state,
+        "action": rules.action,
+        "weight": rules.weight,
+        "lower": rules.lower,
+        "upper": rules.upper,
+    }
 
 
 def _decode_rules(body: Json, n_states: int, n_actions: int) -> Rules:
     shape = body["state"].shape
-    numbers = (body[name].astype(float).reshape(shape) for name in _RULES[2:])
-    return Rules(indices(body["state"], n_states), indices(body["action"], n_actions).reshape(shape), *numbers)
+    return Rules(
+        state=indices(body["state"], n_states),
+        action=indices(body["action"], n_actions).reshape(shape),
+        weight=body["weight"].astype(float).reshape(shape),
+        lower=body["lower"].astype(float).reshape(shape),
+        upper=body["upper"].astype(float).reshape(shape),
+    )
+
+
+def _encode_tally(tally: Tally) -> Json:
+    return {
+        "step": optional(str, tally.step),
+        "rounding": tally.rounding,
+        "discount": tally.discount,
+        "slack": tally.slack,
+        "quantity": tally.quantity,
+        "sample": tally.sample,
+    }
+
+
+def _decode_tally(body: Json) -> Tally:
+    return Tally(
+        step=optional(Fraction, body["step"]),
+        rounding=one_of(body["rounding"], "nearest", "down", "up"),
+        discount=float(body["discount"]),
+        slack=float(body["slack"]),
+        quantity=optional(str, body.get("quantity")),
+        sample=tuple(map(float, body.get("sample", ()))),
+    )
 
 
 def _encode_component(weight: float, policy: Policy) -> Json:
     body: dict[str, Json] = {"weight": weight, "direction": policy.direction}
     if isinstance(policy, CountingPolicy):
-        counter, policy = policy.counter, policy.inner
+        counter = policy.counter
+        policy = policy.inner
         body["counter"] = {
             "quantity": counter.quantity,
             "step": str(counter.step),
@@ -37,43 +69,43 @@ def _encode_component(weight: float, policy: Policy) -> Json:
     assert isinstance(policy, StationaryPolicy | HistoryPolicy)
     body["rules"] = _encode_rules(policy.rules)
     if isinstance(policy, HistoryPolicy):
-        kept = ("rounding", "discount", "slack", "quantity", "sample")
-        body["tally"] = {"step": optional(str, policy.tally.step)} | {
-            name: getattr(policy.tally, name) for name in kept
-        }
+        body["tally"] = _encode_tally(policy.tally)
         body |= {"first": policy.first, "schedule": policy.schedule, "tail": optional(_encode_rules, policy.tail)}
     return body
 
 
 def _decode_component(body: Json, states: tuple[Label, ...], actions: tuple[Label, ...]) -> Policy:
-    counter = body.get("counter")
-    counter = counter and Counter(
-        str(counter["quantity"]), Fraction(counter["step"]), int(counter["low"]), int(counter["high"])
-    )
-    if counter and not 0 < counter.size * len(states) <= len((body.get("tail") or body["rules"])["state"]):
-        raise ValueError("the second total has more values than the rules")
-    own = counter.labels(states) if counter else states
-    rules = _decode_rules(body["rules"], len(own), len(actions))
-    policy: Policy = StationaryPolicy(own, actions, rules)
-    if saved := body.get("tally"):
-        tally = Tally(
-            optional(Fraction, saved["step"]),
-            one_of(saved["rounding"], "nearest", "down", "up"),
-            float(saved["discount"]),
-            float(saved["slack"]),
-            optional(str, saved.get("quantity")),
-            tuple(map(float, saved.get("sample", ()))),
-        )
-        first, tail = (
-            indices(body["first"], len(rules.state) + 1),
-            optional(_decode_rules, body["tail"], len(own), len(actions)),
-        )
-        policy = HistoryPolicy(
-            own, actions, rules, first, tally, tail, optional(indices, body.get("schedule"), len(first) - 1)
-        )
-    policy = CountingPolicy(states, actions, policy, counter) if counter else policy
+    """One policy of a mixture. If it follows a second total, its rules are on the states (state, total)."""
+    policy: Policy
+    if body.get("counter"):
+        counter = _decode_counter(body, len(states))
+        inner = _decode_look_up(body, counter.labels(states), actions)
+        policy = CountingPolicy(states, actions, inner, counter)
+    else:
+        policy = _decode_look_up(body, states, actions)
     policy.direction = int(body.get("direction", 0))
     return policy
+
+
+def _decode_counter(component: Json, n_states: int) -> Counter:
+    body = component["counter"]
+    counter = Counter(str(body["quantity"]), Fraction(body["step"]), int(body["low"]), int(body["high"]))
+    rules = component.get("tail") or component["rules"]
+    if not 0 < counter.size * n_states <= len(rules["state"]):
+        raise ValueError("the second total has more values than the rules")
+    return counter
+
+
+def _decode_look_up(body: Json, states: tuple[Label, ...], actions: tuple[Label, ...]) -> Policy:
+    """A history policy if a tally was saved, and otherwise a stationary one."""
+    rules = _decode_rules(body["rules"], len(states), len(actions))
+    if not body.get("tally"):
+        return StationaryPolicy(states, actions, rules)
+    tally = _decode_tally(body["tally"])
+    first = indices(body["first"], len(rules.state) + 1)
+    tail = optional(_decode_rules, body["tail"], len(states), len(actions))
+    schedule = optional(indices, body.get("schedule"), len(first) - 1)
+    return HistoryPolicy(states, actions, rules, first, tally, tail, schedule)
 
 
 def encode(policy: Policy) -> Json:
@@ -86,6 +118,7 @@ def encode(policy: Policy) -> Json:
 
 
 def decode(body: Json) -> Policy:
-    states, actions = labels.from_json(body["states"]), labels.from_json(body["actions"])
+    states = labels.from_json(body["states"])
+    actions = labels.from_json(body["actions"])
     parts = [(float(part["weight"]), _decode_component(part, states, actions)) for part in body["components"]]
     return parts[0][1] if len(parts) == 1 else MixturePolicy(parts)

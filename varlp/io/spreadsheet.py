@@ -25,7 +25,9 @@ def _cells(frame: Frame) -> Iterator[list[Foreign]]:
 
 
 def _guarded(cell: Foreign) -> Foreign:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+    """The cell, behind an apostrophe if a spreadsheet would take it for a formula."""
+    looks_like_formula = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if looks_like_formula else cell
 
 
 def write_tables(frames: Mapping[str, Foreign], path: PathLike) -> None:
@@ -55,7 +57,8 @@ def _write_workbook(frames: Mapping[str, Foreign], path: Path) -> None:
     book = openpyxl.Workbook(write_only=True)
 
     def typed(sheet: Foreign, value: Foreign) -> Foreign:
-        if not isinstance(value, str) and not (isinstance(value, float) and math.isinf(value)):
+        is_infinite = isinstance(value, float) and math.isinf(value)
+        if not isinstance(value, str) and not is_infinite:
             return value
         cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
         cell.data_type = "s"
@@ -67,7 +70,8 @@ def _write_workbook(frames: Mapping[str, Foreign], path: Path) -> None:
         for index, column in enumerate(frame.columns, 1):
             sheet.column_dimensions[openpyxl.utils.get_column_letter(index)].width = max(14, len(str(column)) + 3)
         if name == "summary":
-            sheet.column_dimensions["A"].width, sheet.column_dimensions["B"].width = 55, 120
+            sheet.column_dimensions["A"].width = 55
+            sheet.column_dimensions["B"].width = 120
         for row in _cells(frame):
             sheet.append([typed(sheet, value) for value in row])
     book.save(path)

@@ -35,6 +35,7 @@ def load_table(
     source: UserInput,
     layout: Layout,
     build: Callable[[Table], T],
+    *,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -42,38 +43,53 @@ def load_table(
     """`build` applied to the table in a file, a DataFrame, a dict of columns or a list of rows."""
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ".,")
+
+    def built(table: Table) -> T:
+        table.decimal = decimal
+        return build(table)
+
     if not isinstance(source, str | os.PathLike):
-        table = _in_memory(source, layout)
-    elif (data := read_bytes(Path(source))).startswith(SIGNATURE):
-        table = workbook_table(read_sheets(data), layout, sheet)
-    else:
-        if len(data) > QUICK_FROM:
-            # pandas reads a plain ASCII file in place, much faster than it reads decoded text.
-            plain = (
-                encoding is None
-                and data.isascii()
-                and b"\0" not in data
-                and Path(source).is_file()
-                and not is_compressed(Path(source))
-            )
-            data, encoding = data if plain else decode(data, encoding).encode(), "utf-8"
-            with contextlib.suppress(ModelError):  # the careful parser reads more, and knows the line at fault
-                head = Delimited(decode(data[:HEAD].decode(errors="ignore").encode(), encoding), layout)
-                if (quick := head.quick_table(data, Path(source) if plain else None, decimal)) is not None:
-                    return build(quick)
-        table = Delimited(decode(data, encoding), layout).table()
-    table.decimal = decimal
-    return build(table)
+        return built(_in_memory(source, layout))
+    path = Path(source)
+    data = read_bytes(path)
+    if data.startswith(SIGNATURE):
+        return built(workbook_table(read_sheets(data), layout, sheet))
+    if len(data) > QUICK_FROM:
+        in_place = encoding is None and _is_plain_ascii(path, data)
+        if not in_place:
+            data = decode(data, encoding).encode()
+        encoding = "utf-8"
+        with contextlib.suppress(ModelError):  # the careful parser reads more, and knows the line at fault
+            head = data[:HEAD].decode(errors="ignore").encode()  # without a character that is cut in two
+            quick = Delimited(decode(head, encoding), layout).quick_table(data, path if in_place else None, decimal)
+            if quick is not None:
+                return build(quick)
+    return built(Delimited(decode(data, encoding), layout).table())
+
+
+def _is_plain_ascii(path: Path, data: bytes) -> bool:
+    """Whether pandas can read the file in place, which is much faster than reading decoded text."""
+    return data.isascii() and b"\0" not in data and path.is_file() and not is_compressed(path)
 
 
 def _in_memory(source: UserInput, layout: Layout) -> Table:
+    """The table in a DataFrame, a dict of columns or a list of rows."""
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         return _from_frame(source, layout)
     if isinstance(source, Mapping):
-        if len({len(column) if hasattr(column, "__len__") else -1 for column in source.values()} - {-1}) != 1:
-            raise ModelError("the columns differ in length; give each one entry for every outcome")
-        return tabulate(list(source), enumerate(zip(*source.values())), "row")
-    rows = list(source) if isinstance(source, Iterable) else []
+        return _from_columns(source)
+    return _from_rows(list(source) if isinstance(source, Iterable) else [], layout)
+
+
+def _from_columns(columns: Mapping[str, UserInput]) -> Table:
+    lengths = {len(column) for column in columns.values() if hasattr(column, "__len__")}
+    if len(lengths) != 1:
+        raise ModelError("the columns differ in length; give each one entry for every outcome")
+    return tabulate(list(columns), enumerate(zip(*columns.values())), "row")
+
+
+def _from_rows(rows: list[UserInput], layout: Layout) -> Table:
+    """Rows are dicts or sequences. The first sequence is the header if it names three of the expected columns."""
     if not rows or not all(hasattr(row, "__len__") and not isinstance(row, str) for row in rows):
         raise ModelError("expected a table: a file path, a DataFrame, a dict of columns or a list of rows")
     if isinstance(rows[0], Mapping):
@@ -81,7 +97,7 @@ def _in_memory(source: UserInput, layout: Layout) -> Table:
         return tabulate(header, enumerate([row.get(key) for key in header] for row in rows), "row")
     numbered = list(enumerate(map(list, rows)))
     if layout.score(rows[0]) >= 3:
-        return tabulate(numbered[0][1], numbered[1:], "row")
+        return tabulate(list(rows[0]), numbered[1:], "row")
     return tabulate(layout.default_header, numbered, "row")
 
 

@@ -26,9 +26,10 @@ _OTHER_MARK = {".": ",", ",": "."}
 
 
 def is_blank(cell: UserInput) -> bool:
-    return (
-        cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and math.isnan(cell))
-    )
+    """Whether a cell is None, white space or NaN."""
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
 @dataclass
@@ -71,25 +72,26 @@ class Table:
         row = int(np.argmax(cells.codes == distinct))
         return ModelError(f"{self.place(row)}, column {self.header[column]!r}: {problem}")
 
+    def _check_filled(self, column: int, cells: Coded) -> None:
+        for index, cell in enumerate(cells.distinct):
+            if is_blank(cell):
+                raise self._error(column, cells, index, "the cell is empty; fill it in, or delete the row")
+
     def labels(self, *columns: int) -> tuple[list[UserInput], list[Array]]:
         """The labels that some columns share, and each column as indices of them."""
         chosen = [self.columns[column] for column in columns]
         if all(isinstance(each, np.ndarray) and each.dtype.kind == "i" for each in chosen):
-            values = np.concatenate(chosen)
-            least = min(int(values.min()), 0)
-            distinct, codes = distinct_keys(values - least if least else values, int(values.max()) - least + 1)
-            return (distinct + least).tolist(), np.split(codes, len(columns))
+            return _integer_labels(chosen)
         parts = [coded(each) for each in chosen]
         for column, part in zip(columns, parts):
-            for index, cell in enumerate(part.distinct):
-                if is_blank(cell):
-                    raise self._error(column, part, index, "the cell is empty; fill it in, or delete the row")
+            self._check_filled(column, part)
         cells = as_labels([cell for part in parts for cell in part.distinct])
         shared = coded(cells)
         begins = np.cumsum([0] + [len(part.distinct) for part in parts])
         return shared.distinct, [shared.codes[begin + part.codes] for begin, part in zip(begins, parts)]
 
     def numbers(self, column: int) -> Array:
+        """A column as numbers. A cell that is none is refused."""
         values = self.columns[column]
         if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
             return values
@@ -119,24 +121,45 @@ class Table:
         for values in self.columns:
             if isinstance(values, list):
                 texts = [cell for cell in values[:2000] if isinstance(cell, str)]
-                marks |= {
-                    m for m in ".," for text in texts if _is_number(text, m) and not _is_number(text, _OTHER_MARK[m])
-                }
+                marks |= {mark for mark in ".," if any(_needs_mark(text, mark) for text in texts)}
         return marks.pop() if len(marks) == 1 else None
+
+
+def _needs_mark(text: str, mark: str) -> bool:
+    """Whether the text is a number with this decimal mark, and none with the other."""
+    return _is_number(text, mark) and not _is_number(text, _OTHER_MARK[mark])
+
+
+def _integer_labels(columns: list[Array]) -> tuple[list[int], list[Array]]:
+    """The distinct values of columns of integers, and each column as indices of them."""
+    values = np.concatenate(columns)
+    least = min(int(values.min()), 0)
+    keys = values - least if least else values
+    distinct, codes = distinct_keys(keys, int(values.max()) - least + 1)
+    return (distinct + least).tolist(), np.split(codes, len(columns))
 
 
 def as_labels(cells: list[UserInput]) -> list[UserInput]:
     """Integers if every cell is a plainly written one; otherwise text stays text."""
-    cells = [
-        _ESCAPED.sub("", unicodedata.normalize("NFC", cell.strip())) if isinstance(cell, str) else cell
-        for cell in cells
-    ]
+    cells = [_tidied(cell) if isinstance(cell, str) else cell for cell in cells]
     if all(isinstance(cell, str) and _INTEGER.fullmatch(cell) for cell in cells):
         return [int(cell) for cell in cells]
-    whole = [None if isinstance(cell, tuple) else _WHOLE.fullmatch(str(cell)) for cell in cells]
-    if all(match and not _GROUPED["."].fullmatch(match[0].replace(",", ".")) for match in whole):
-        return [int(match[1]) for match in whole if match]
-    return cells
+    wholes = [_whole_number(cell) for cell in cells]
+    return cells if None in wholes else wholes
+
+
+def _tidied(text: str) -> str:
+    return _ESCAPED.sub("", unicodedata.normalize("NFC", text.strip()))
+
+
+def _whole_number(cell: UserInput) -> int | None:
+    """The integer in a cell such as 3, 3.0 or "3,00". None for any other, and for "3.000", which may mean 3000."""
+    if isinstance(cell, tuple):
+        return None
+    match = _WHOLE.fullmatch(str(cell))
+    if match is None or _GROUPED["."].fullmatch(match[0].replace(",", ".")):
+        return None
+    return int(match[1])
 
 
 def _is_number(cell: UserInput, mark: str) -> bool:
@@ -157,7 +180,8 @@ def parse_number(cell: UserInput, mark: str | None) -> float:
         raise ValueError(f"'{cell}' is not a number; if a spreadsheet made a date of a fraction, type it as a decimal")
     if mark == "." and _PLAIN.fullmatch(cell):
         return float(cell)
-    readings = {value for each in mark or ".," if (value := _read(cell, each)) is not None}
+    attempts = [_read(cell, each) for each in mark or ".,"]
+    readings = {value for value in attempts if value is not None}
     if len(readings) == 1:
         return readings.pop()
     if readings:
@@ -168,6 +192,7 @@ def parse_number(cell: UserInput, mark: str | None) -> float:
 
 
 def _read(text: str, mark: str) -> float | None:
+    """A decimal, fraction or percentage with this decimal mark; None if the text is not one."""
     text = _SPACES.sub("", text.strip().replace("\u2212", "-").replace("\u2013", "-"))
     if text.startswith("(") and text.endswith(")"):  # accountants' minus
         text = "-" + text[1:-1]
@@ -181,6 +206,7 @@ def _read(text: str, mark: str) -> float | None:
 
 
 def _read_decimal(text: str, mark: str) -> float | None:
+    """A decimal, perhaps with a currency sign, and with the other mark between its thousands."""
     text = text.strip(_CURRENCY)
     if text.startswith("-"):
         text = "-" + text[1:].lstrip(_CURRENCY)

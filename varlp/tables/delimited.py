@@ -19,6 +19,7 @@ from varlp.tables.rows import HEADER_SEARCH, Layout, NumberedRow, find_header, h
 
 DELIMITERS = ",;\t| "
 HEAD = 100_000  # characters in which to look for the header and the decimal mark
+_PIECE = 1 << 18  # bytes scanned at a time
 
 
 def _rows(text: str, delimiter: str) -> Iterator[NumberedRow]:
@@ -35,35 +36,50 @@ def _has_padded_numbers(data: bytes, delimiter: str) -> bool:
     if b"+" in data and re.search(rb"(?<![eE])\+", data):
         return True
     everything = np.frombuffer(data, np.uint8)
-    for begin in range(0, len(data), 1 << 18):
-        piece = everything[begin : begin + (1 << 18) + 3]
-        earlier, before, at, after = piece[:-3], piece[1:-2], piece[2:-1], piece[3:]
-        found = (
-            (at == ord("0")) & (after - np.uint8(ord("0")) < 10) & ((before < ord(".")) | (before == ord(delimiter)))
-        )
-        if found.any() and not np.all(
-            (earlier[found] | 32 == ord("e")) & np.isin(before[found], list(b"+-"))
-        ):  # not an exponent such as e-05
-            return True
+    for begin in range(0, len(data), _PIECE):
+        piece = everything[begin : begin + _PIECE + 3]
+        two_before = piece[:-3]
+        before = piece[1:-2]
+        byte = piece[2:-1]
+        after = piece[3:]
+        starts_number = (before < ord(".")) | (before == ord(delimiter))  # line ends, quotes and signs are below "."
+        padded = starts_number & (byte == ord("0")) & (after - np.uint8(ord("0")) < 10)
+        if padded.any():
+            in_exponent = np.isin(two_before[padded], list(b"eE")) & np.isin(before[padded], list(b"+-"))  # as in e-05
+            if not in_exponent.all():
+                return True
     return False
 
 
 class Delimited:
+    """Text with the delimiter under which some row looks most like a header."""
+
     def __init__(self, text: str, layout: Layout) -> None:
-        self._text, self._layout = text, layout
+        self._text = text
+        self._layout = layout
         declared = re.match(r"sep=(.)\n", text)
-        best = (-1, 0)
-        for delimiter in declared[1] if declared and declared[1] in DELIMITERS else DELIMITERS:
+        candidates = declared[1] if declared and declared[1] in DELIMITERS else DELIMITERS
+        best_rank = None
+        for delimiter in candidates:
             head = list(itertools.islice(_rows(text[:HEAD], delimiter), HEADER_SEARCH))
             score, position = find_header(head, layout)
-            if score >= 0 and (rank := (score, delimiter != " " and len(head[position][1]))) > best:
-                best, self._delimiter, self._position = rank, delimiter, position
-                self._header_line, self._header = head[position]
-                self._first_row = head[-1][1] if position == len(head) - 1 else head[position + 1][1]
-        if best[0] < 0:
+            if score < 0:
+                continue
+            line, header = head[position]
+            # The wider header wins a tie, but a space wins none, since it splits any title.
+            rank = (score, 0 if delimiter == " " else len(header))
+            if best_rank is None or rank > best_rank:
+                best_rank = rank
+                self._delimiter = delimiter
+                self._position = position
+                self._header_line = line
+                self._header = header
+                _, self._first_row = head[min(position + 1, len(head) - 1)]
+        if best_rank is None:
             raise ModelError("the file is empty; give a header and one row for each outcome")
 
     def table(self) -> Table:
+        """The table by the careful parser, which knows each row's line."""
         body = itertools.islice(_rows(self._text, self._delimiter), self._position + 1, None)
         table = tabulate(self._header, body, "line")
         table.delimiter = self._delimiter
@@ -99,17 +115,17 @@ class Delimited:
 
     def _quick_frame(self, data: bytes, path: Path | None, decimal: str, labelled: list[int]) -> Frame | None:
         """Parsing labels as integers is far quicker, and right if none is written like "007"."""
-        whole = [column for column in labelled if "".join(self._first_row[column : column + 1]).isdigit()]
-        whole = [] if whole and _has_padded_numbers(data, self._delimiter) else whole
+        first_row = self._first_row
+        whole = [column for column in labelled if column < len(first_row) and first_row[column].isdigit()]
+        if whole and _has_padded_numbers(data, self._delimiter):
+            whole = []
         try:
-            frame = self._by_pandas(data, path, decimal, [column for column in labelled if column not in whole])
+            frame = self._by_pandas(data, path, decimal, as_text=[column for column in labelled if column not in whole])
             if frame.shape[1] != len(self._header):
                 return None
-            return (
-                frame
-                if all(frame[column].dtype.kind == "i" for column in whole)
-                else self._by_pandas(data, path, decimal, labelled)
-            )
+            if all(frame[column].dtype.kind == "i" for column in whole):
+                return frame
+            return self._by_pandas(data, path, decimal, as_text=labelled)
         except ValueError:
             return None
 
@@ -118,12 +134,17 @@ class Delimited:
 
         `path` is a file that holds the same bytes. The table's line numbers are rough.
         """
-        header, decimal = header_names(self._header), decimal or self._decimal_mark(data)
-        labelled = [column for column in range(len(header)) if self._layout.is_label(header, column)]
-        if decimal is None or (frame := self._quick_frame(data, path, decimal, labelled)) is None:
+        decimal = decimal or self._decimal_mark(data)
+        if decimal is None:
             return None
+        header = header_names(self._header)
+        labelled = [column for column in range(len(header)) if self._layout.is_label(header, column)]
+        frame = self._quick_frame(data, path, decimal, labelled)
+        if frame is None:
+            return None
+        columns = [_column(series) for _, series in frame.items()]
         lines = range(self._header_line + 1, self._header_line + 1 + len(frame))
-        return Table(header, [_column(series) for _, series in frame.items()], lines, "line", decimal, self._delimiter)
+        return Table(header, columns, lines, decimal=decimal, delimiter=self._delimiter)
 
 
 def _column(series: Frame) -> object:

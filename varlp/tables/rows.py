@@ -40,13 +40,16 @@ def header_names(cells: Sequence[UserInput]) -> list[str]:
 
 
 def tabulate(header: Sequence[UserInput], rows: Iterable[NumberedRow], unit: str) -> Table:
+    """The rows as a table, without empty rows, comments and repeats of the header. Short rows are padded."""
     names = header_names(header)
-    width, named = len(names), sum(map(bool, names))
-    lines, kept = [], []
+    width = len(names)
+    n_named = sum(map(bool, names))
+    lines = []
+    kept = []
     for line, cells in rows:
-        if not cells or is_blank(cells[0]) or len(cells) != width or is_blank(cells[-1]):
-            filled = [cell for cell in cells if not is_blank(cell)]
-            if not filled or (len(filled) < named - 1 and str(filled[0]).lstrip().startswith("#")):
+        looks_complete = cells and len(cells) == width and not is_blank(cells[0]) and not is_blank(cells[-1])
+        if not looks_complete:
+            if _is_empty_or_comment(cells, n_named):
                 continue
             if not all(map(is_blank, cells[width:])):
                 raise ModelError(
@@ -61,3 +64,11 @@ def tabulate(header: Sequence[UserInput], rows: Iterable[NumberedRow], unit: str
     if not kept:
         raise ModelError("the table has no rows below its header; add one row for each outcome")
     return Table(names, [[cells[column] for cells in kept] for column in range(width)], lines, unit)
+
+
+def _is_empty_or_comment(cells: Sequence[UserInput], n_named: int) -> bool:
+    """A comment starts with #, and has too few cells to be data under a header with `n_named` names."""
+    filled = [cell for cell in cells if not is_blank(cell)]
+    if not filled:
+        return True
+    return len(filled) < n_named - 1 and str(filled[0]).lstrip().startswith("#")

@@ -31,30 +31,50 @@ def shown(cell: object) -> str | None:
     """A label as the sheet shows it, and as the same sheet saved to CSV would read."""
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return cell.date().isoformat()
-    return None if cell is None else f"{cell:.{EXCEL_DIGITS}g}" if isinstance(cell, float) else str(cell)
+    if isinstance(cell, float):
+        return f"{cell:.{EXCEL_DIGITS}g}"
+    return None if cell is None else str(cell)
 
 
 def _rows(sheet: Foreign, archive: zipfile.ZipFile) -> list[NumberedRow]:
     """A streamed sheet tells nothing of merged cells or formulas, so those are found in its XML."""
-    from openpyxl.utils import coordinate_to_tuple, range_boundaries
-
     sheet.reset_dimensions()  # some writers claim a wrong size
-    rows, source = [list(row) for row in sheet.iter_rows(values_only=True)], archive.read(sheet._worksheet_path)
+    rows = [list(row) for row in sheet.iter_rows(values_only=True)]
+    xml = archive.read(sheet._worksheet_path)
     width = max(map(len, rows), default=0)
     for row in rows:
         row += [None] * (width - len(row))
-    for attributes in re.findall(rb"<(?:\w+:)?c ([^>]*)><(?:\w+:)?f[ >/]", source):
-        if b't="str"' not in attributes and (place := re.search(rb'\br="(\w+)"', attributes)):  # text may be empty
-            line, column = coordinate_to_tuple(place[1].decode())
-            rows[line - 1][column - 1] = Unsaved() if rows[line - 1][column - 1] is None else rows[line - 1][column - 1]
-    for span in re.findall(rb'mergeCell ref="(\w+:\w+)"', source):
-        left, top, _, bottom = range_boundaries(span.decode())
-        for row in rows[top:bottom] if left <= width else ():  # downwards only: one across is a title
-            row[left - 1] = rows[top - 1][left - 1]
+    _mark_unsaved_formulas(rows, xml)
+    _fill_merged_cells(rows, xml, width)
     return list(enumerate(rows, 1))
 
 
+def _mark_unsaved_formulas(rows: list[list[object]], xml: bytes) -> None:
+    """Put `Unsaved` in each empty cell that has a formula."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    for attributes in re.findall(rb"<(?:\w+:)?c ([^>]*)><(?:\w+:)?f[ >/]", xml):
+        place = re.search(rb'\br="(\w+)"', attributes)
+        gives_text = b't="str"' in attributes  # which may be empty
+        if place and not gives_text:
+            line, column = coordinate_to_tuple(place[1].decode())
+            if rows[line - 1][column - 1] is None:
+                rows[line - 1][column - 1] = Unsaved()
+
+
+def _fill_merged_cells(rows: list[list[object]], xml: bytes, width: int) -> None:
+    """Repeat a merged cell's value downwards. It is not repeated across, since such a cell is a title."""
+    from openpyxl.utils import range_boundaries
+
+    for span in re.findall(rb'mergeCell ref="(\w+:\w+)"', xml):
+        left, top, _, bottom = range_boundaries(span.decode())
+        if left <= width:
+            for row in rows[top:bottom]:
+                row[left - 1] = rows[top - 1][left - 1]
+
+
 def read_sheets(data: bytes) -> dict[str, list[NumberedRow]]:
+    """The rows of each sheet, by its name."""
     import openpyxl
 
     try:
@@ -73,21 +93,32 @@ def read_sheets(data: bytes) -> dict[str, list[NumberedRow]]:
 
 
 def workbook_table(sheets: dict[str, list[NumberedRow]], layout: Layout, sheet: str | None) -> Table:
-    if sheet is not None and sheet not in sheets:
-        raise unknown("sheet", sheet, sheets)
-    found = {name: find_header(rows, layout) for name, rows in sheets.items() if sheet in (None, name)}
+    """The table in the named sheet, or else in the one whose header fits best."""
+    if sheet is not None:
+        if sheet not in sheets:
+            raise unknown("sheet", sheet, sheets)
+        sheets = {sheet: sheets[sheet]}
+    rows = _from_best_header(sheets, layout)
+    _, header = rows[0]
+    table = tabulate(header, rows[1:], "row")
+    for index, name in enumerate(table.header):
+        column = table.columns[index]
+        unsaved = [row for row, cell in enumerate(column) if isinstance(cell, Unsaved)]
+        if name and unsaved:
+            raise ModelError(f"{table.place(unsaved[0])}, column {name!r}: {Unsaved.PROBLEM}")
+        if layout.is_label(table.header, index):
+            table.columns[index] = list(map(shown, column))
+    return table
+
+
+def _from_best_header(sheets: dict[str, list[NumberedRow]], layout: Layout) -> list[NumberedRow]:
+    """The row most like a header in any sheet, and the rows below it."""
+    found = {name: find_header(rows, layout) for name, rows in sheets.items()}
     best = max((score for score, _ in found.values()), default=-1)
     if best < 0:
         raise ModelError("the sheet is empty; give a header and one row for each outcome")
     names = [name for name, (score, _) in found.items() if score == best]
     if len(names) > 1 and best > 0:
         raise ModelError(f"the sheets {listing(names)} each hold a table; choose one with sheet= (--sheet)")
-    rows, position = sheets[names[0]], found[names[0]][1]
-    table = tabulate(rows[position][1], rows[position + 1 :], "row")
-    for index, column in enumerate(table.columns):
-        for row, cell in enumerate(column if table.header[index] else ()):
-            if isinstance(cell, Unsaved):
-                raise ModelError(f"{table.place(row)}, column {table.header[index]!r}: {Unsaved.PROBLEM}")
-        if layout.is_label(table.header, index):
-            table.columns[index] = list(map(shown, column))
-    return table
+    _, position = found[names[0]]
+    return sheets[names[0]][position:]
