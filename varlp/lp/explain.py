@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -31,94 +33,115 @@ def _number(value: float) -> str:
     return str(simple) if round(value, 5) != value and abs(simple - value) < LP_PRECISE else f"{value:.6g}"
 
 
+def _sign(value: float) -> str:
+    return "-" if value < 0 else "+"
+
+
+class _Written(NamedTuple):
+    """The lines of a program's objective, of each row and of each variable's sign."""
+
+    objective: list[str]
+    rows: list[list[str]]
+    signs: list[list[str]]
+
+
 @dataclass(frozen=True)
 class _Style:
+    """Writes a program as plain text or as LaTeX."""
+
     latex: bool
 
     def name(self, text: str) -> str:
-        return (
-            r"\text{" + re.sub(r"[\\~^&%$#_{}]", lambda match: _LATEX_TEXT[match[0]], text) + "}"
-            if self.latex
-            else text
-        )
+        if not self.latex:
+            return text
+        escaped = re.sub(r"[\\~^&%$#_{}]", lambda match: _LATEX_TEXT[match[0]], text)
+        return r"\text{" + escaped + "}"
 
     def relation(self, relation: str) -> str:
         return _LATEX_RELATIONS[relation] if self.latex else relation.replace("==", "=")
 
-    def sum(self, coefficients: Array, variables: list[str], before: str, after: str = "") -> list[str]:
-        """The sum, over as many lines as it needs."""
+    def term(self, coefficient: float, variable: str) -> str:
+        """A term with its sign. A factor of 1 is left out."""
+        if abs(coefficient) == 1:
+            return f"{_sign(coefficient)} {self.name(variable)}"
         gap = r"\," if self.latex else " "
-        terms = [
-            f"{'-' if value < 0 else '+'} {'' if abs(value) == 1 else _number(abs(value)) + gap}{self.name(variable)}"
-            for value, variable in zip(np.round(coefficients, 12), variables)
-            if value
-        ] or ["0"]
-        terms[0] = terms[0].removeprefix("+ ")
+        return f"{_sign(coefficient)} {_number(abs(coefficient))}{gap}{self.name(variable)}"
+
+    def sum(self, coefficients: Array, variables: list[str], *, before: str, after: str) -> list[str]:
+        """The sum, over as many lines as it needs."""
+        terms = [self.term(value, variable) for value, variable in zip(np.round(coefficients, 12), variables) if value]
+        if not terms:
+            terms = ["0"]
+        terms[0] = before + terms[0].removeprefix("+ ")
         terms[-1] += after
-        lines, width = [before + terms[0]], WIDTH * (1.5 if self.latex else 1)
+        return self.wrapped(terms)
+
+    def wrapped(self, terms: list[str]) -> list[str]:
+        width = 1.5 * WIDTH if self.latex else WIDTH
+        indent = r"\qquad " if self.latex else "    "
+        lines = [terms[0]]
         for term in terms[1:]:
             if len(lines[-1]) + len(term) < width:
                 lines[-1] += f" {term}"
             else:
-                lines.append((r"\qquad " if self.latex else "    ") + term)
+                lines.append(indent + term)
         return lines
 
-    def side(self, program: LinearProgram, named: bool) -> tuple[list[str], list[list[str]], list[list[str]]]:
-        """The lines of the objective, of each row and of each variable's sign."""
-        variables, matrix = names(program.column_blocks), sparse.csr_array(program.matrix).toarray()
-        constant = (
-            f" {'-' if program.constant < 0 else '+'} {_number(abs(program.constant))}" if program.constant else ""
-        )
-        objective = self.sum(program.cost, variables, ("\\" if self.latex else "") + f"{program.sense} ", constant)
-        rows = [
-            self.sum(row, variables, self.name(f"{name}: ") * named, f" {self.relation(relation)} {_number(rhs)}")
-            for row, name, relation, rhs in zip(matrix, names(program.row_blocks), program.relations, program.rhs)
-        ]
-        signs = [
-            [
-                self.name(f"{variable} free")
-                if not sign
-                else f"{self.name(variable)} {self.relation('>=' if sign > 0 else '<=')} 0"
-            ]
-            for variable, sign in zip(variables, program.signs)
-        ]
-        return objective, rows, signs
+    def sign_condition(self, variable: str, sign: int) -> str:
+        if not sign:
+            return self.name(f"{variable} free")
+        return f"{self.name(variable)} {self.relation('>=' if sign > 0 else '<=')} 0"
 
-    def side_by_side(self, primal: LinearProgram) -> list[tuple[str, str]]:
-        (objective, rows, signs), (dual_objective, dual_rows, dual_signs) = (
-            self.side(primal, True),
-            self.side(primal.dual(), False),
-        )
+    def written(self, program: LinearProgram, *, name_rows: bool) -> _Written:
+        variables = names(program.column_blocks)
+        sense = f"\\{program.sense} " if self.latex else f"{program.sense} "
+        constant = f" {_sign(program.constant)} {_number(abs(program.constant))}" if program.constant else ""
+        objective = self.sum(program.cost, variables, before=sense, after=constant)
+        matrix = sparse.csr_array(program.matrix).toarray()
+        rows = []
+        for row, name, relation, rhs in zip(matrix, names(program.row_blocks), program.relations, program.rhs):
+            label = self.name(f"{name}: ") if name_rows else ""
+            rows.append(self.sum(row, variables, before=label, after=f" {self.relation(relation)} {_number(rhs)}"))
+        signs = [[self.sign_condition(variable, sign)] for variable, sign in zip(variables, program.signs)]
+        return _Written(objective, rows, signs)
+
+    def side_by_side(self, program: LinearProgram) -> list[tuple[str, str]]:
+        """The lines of a program and of its dual, with each row beside the sign of its variable in the other."""
+        primal = self.written(program, name_rows=True)
+        dual = self.written(program.dual(), name_rows=False)
+        lefts = [primal.objective, *primal.rows, *primal.signs]
+        rights = [dual.objective, *dual.signs, *dual.rows]
         lines: list[tuple[str, str]] = []
-        for left, right in zip([objective, *rows, *signs], [dual_objective, *dual_signs, *dual_rows]):
-            padding = [""] * abs(len(left) - len(right))
-            lines += list(zip(left + padding, right + padding))[: max(len(left), len(right))]
+        for left, right in zip(lefts, rights):
+            lines += zip_longest(left, right, fillvalue="")
         return lines
+
+
+def _slackness(
+    program: LinearProgram, point: Array, other: LinearProgram, prices: Array, *, prefix: str
+) -> list[tuple[str, ...]]:
+    """For each row of a program: its slack at `point`, and the value of its variable in the other program."""
+    slacks = np.abs(program.matrix @ point - program.rhs)
+    return [
+        (prefix + row, _number(slack), variable, _number(price), _number(slack * price))
+        for row, slack, variable, price in zip(names(program.row_blocks), slacks, names(other.column_blocks), prices)
+    ]
 
 
 class Explanation:
     """Print it, or take `text` or `latex`. Each row stands beside its variable in the other program."""
 
     def __init__(self, solution: LPSolution) -> None:
-        self._solution, program = solution, solution.program
         assert solution.y is not None
-        dual = program.dual()
-        sides = ((program, solution.x, dual, solution.y), (dual, solution.y, program, solution.x))
+        self._solution = solution
+        primal = solution.program
+        dual = primal.dual()
         self._slackness = [
-            (
-                row if own is program else f"dual of {row}",
-                _number(slack),
-                variable,
-                _number(value),
-                _number(slack * value),
-            )
-            for own, point, other, prices in sides
-            for row, slack, variable, value in zip(
-                names(own.row_blocks), np.abs(own.matrix @ point - own.rhs), names(other.column_blocks), prices
-            )
+            *_slackness(primal, solution.x, dual, solution.y, prefix=""),
+            *_slackness(dual, solution.y, primal, solution.x, prefix="dual of "),
         ]
-        optima = _number(solution.objective), _number(dual.cost @ solution.y + dual.constant)
-        self._optimum = "primal optimum {}, dual optimum {}".format(*optima)
+        dual_objective = dual.cost @ solution.y + dual.constant
+        self._optimum = f"primal optimum {_number(solution.objective)}, dual optimum {_number(dual_objective)}"
 
     @property
     def text(self) -> str:

@@ -25,16 +25,24 @@ _RESERVED = re.compile(
 )
 
 
+def _legal_name(text: str) -> str:
+    """The text in letters, digits and underscores. A number such as -1.5 becomes m1p5."""
+    text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    text = re.sub(r"-(?=[0-9])", "m", text)
+    text = re.sub(r"(?<=[0-9])\.(?=[0-9])", "p", text)
+    name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[:LONGEST_NAME]
+    if not name or _RESERVED.match(name):
+        return f"n_{name}"
+    return name
+
+
 def legal_names(blocks: Sequence[Block]) -> list[str]:
     """Names of letters, digits and underscores that differ in more than case."""
     result: list[str] = []
     taken = set()
     for block in blocks:
         for key in block.keys():  # noqa: SIM118
-            text = unicodedata.normalize("NFKD", "_".join(map(str, (block.name, *key))))
-            text = re.sub(r"-(?=[0-9])", "m", text.encode("ascii", "ignore").decode())
-            name = re.sub(r"[^A-Za-z0-9]+", "_", re.sub(r"(?<=[0-9])\.(?=[0-9])", "p", text)).strip("_")[:LONGEST_NAME]
-            name = f"n_{name}" if not name or _RESERVED.match(name) else name
+            name = _legal_name("_".join(map(str, (block.name, *key))))
             if name.lower() in taken:
                 name = f"{name}__{len(result)}"  # no other name has two underscores in a row
             taken.add(name.lower())
@@ -61,6 +69,7 @@ def _portable(program: LinearProgram) -> LinearProgram:
 
 
 def write(program: LinearProgram, path: PathLike) -> None:
+    """Write a program as MPS or LP, by the ending of the path, so that other solvers read it alike."""
     import highspy
 
     suffix = Path(path).suffix.lower()

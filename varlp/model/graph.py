@@ -47,7 +47,8 @@ def steps_from(adjacency: Matrix, sources: Array) -> Array:
         ancestor = position[parent[order]]
         depth = np.minimum(np.arange(len(order)), 1)
         while ancestor[-1]:  # each round doubles the distance to the ancestor; the last node is the deepest
-            ancestor, depth = ancestor[ancestor], depth + depth[ancestor]
+            depth = depth + depth[ancestor]
+            ancestor = ancestor[ancestor]
         steps[order[1:]] = depth[1:] - 1
     return steps
 
@@ -68,18 +69,24 @@ def closed_classes(chain: Matrix) -> Array:
     if not sparse.issparse(chain) and chain.min() > 0:
         return np.zeros(len(chain), int)
     if not sparse.issparse(chain) and len(chain) <= TINY:
-        reaches = (chain > 0) | np.eye(len(chain), dtype=bool)
-        for _ in range(len(chain).bit_length()):
-            reaches = reaches @ reaches
-        closed = ~(reaches > reaches.T).any(axis=1)
-        first = reaches.argmax(axis=1)
-        return np.where(closed, np.cumsum(closed & (first == np.arange(len(chain))))[first] - 1, -1)
+        return _closed_classes_by_squaring(chain)
     graph = to_sparse(chain)
     count, label = strong_components(graph)
     source = np.repeat(label, np.diff(graph.indptr))
     leaks = np.zeros(count, bool)
     leaks[source[source != label[graph.indices]]] = True
     return _renumbered(label, ~leaks[label])
+
+
+def _closed_classes_by_squaring(chain: Array) -> Array:
+    """The same for a tiny dense chain. A state is in a closed class if all that it reaches can reach it back."""
+    reaches = (chain > 0) | np.eye(len(chain), dtype=bool)
+    for _ in range(len(chain).bit_length()):
+        reaches = reaches @ reaches
+    is_closed = ~(reaches & ~reaches.T).any(axis=1)
+    leader = reaches.argmax(axis=1)
+    is_leader = is_closed & (leader == np.arange(len(chain)))
+    return np.where(is_closed, np.cumsum(is_leader)[leader] - 1, -1)
 
 
 def class_leaders(label: Array) -> Array:
@@ -201,20 +208,31 @@ def least_to_goal(source: Array, target: Array, length: Array, goal: Array, limi
 
     `source` is ascending, and no edge leaves a goal. A path longer than `limit` may be given as inf.
     """
+    arrives = goal[target]
+    if length[~arrives].min(initial=0.0) >= 0:
+        # Each path has just one edge into the goal, so those can all be lengthened until none is negative.
+        shift = min(0.0, length[arrives].min(initial=0.0))
+        shifted = np.where(arrives, length - shift, length)
+        least = _dijkstra(source, target, shifted, goal, limit=max(limit - shift, 0))
+        return np.where(goal, 0.0, least + shift)
+    return _bellman_ford(source, target, length, goal)
+
+
+def _dijkstra(source: Array, target: Array, length: Array, goal: Array, *, limit: float) -> Array:
+    """The shortest paths to a goal, where no length is negative."""
+    # SciPy reads a stored 0 as an edge, and takes the shorter of two edges between the same nodes.
     size = len(goal)
-    last = goal[target]
-    bonus = min(0.0, length[last].min(initial=0.0))
-    if length[~last].min(initial=0.0) >= 0:
-        # SciPy reads a stored 0 as an edge, and takes the shorter of two edges between the same nodes.
-        order = np.argsort(target, kind="stable")
-        lengths = np.where(last, length - bonus, length)[order].astype(float)
-        first = offsets(np.bincount(target, minlength=size)).astype(np.int32)
-        backward = sparse.csr_array((lengths, source[order].astype(np.int32), first), shape=(size, size))
-        least = csgraph.dijkstra(backward, indices=np.flatnonzero(goal), min_only=True, limit=max(limit - bonus, 0))
-        return np.where(goal, 0.0, least + bonus)
+    order = np.argsort(target, kind="stable")
+    first = offsets(np.bincount(target, minlength=size)).astype(np.int32)
+    backward = sparse.csr_array((length[order].astype(float), source[order].astype(np.int32), first), (size, size))
+    return csgraph.dijkstra(backward, indices=np.flatnonzero(goal), min_only=True, limit=limit)
+
+
+def _bellman_ford(source: Array, target: Array, length: Array, goal: Array) -> Array | None:
+    """The shortest paths to a goal; None if they do not settle within the work allowed."""
     least = np.where(goal, 0.0, np.inf)
     begins = np.flatnonzero(changes(source))
-    for _ in range(min(size + 1, BELLMAN_FORD_WORK // len(source))):
+    for _ in range(min(len(goal) + 1, BELLMAN_FORD_WORK // len(source))):
         tick()
         shorter = np.minimum.reduceat(length + least[target], begins)
         if np.array_equal(shorter, least[source[begins]]):
