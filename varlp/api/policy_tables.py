@@ -53,72 +53,83 @@ def policy_table(mdp: MDP, solution: Solution, *, compact: bool = False, variabl
     [[0, 'good', 'push', 1.0], [1, 'good', 'push', 0.5], [1, 'worn', 'push', 0.5]]
     """
     require_solution(mdp, solution)
-    table = deployable_table(solution.policy)
+    policy = solution.policy
+    table = deployable_table(policy)
     if compact:
-        table = _compact(
-            mdp
-            if solution.policy.states == mdp.states
-            else mdp.reordered(solution.policy.states, solution.policy.actions),
-            solution,
-            table,
-        )
-    if variables and not mdp.parts.variables:
-        raise ModelError(
-            "the model has no state variables; export it with its .sta file, or from Storm with state valuations"
-        )
-    states, after = (
-        mdp.state_indices(table["state"], "state") if variables else None,
-        table.columns.get_loc("state") + 1,
-    )
-    for name, values in reversed(mdp.parts.variables.items()) if variables else ():
-        table.insert(after, f"variable {name}" if name.lower() in _RESERVED or name in table else name, values[states])
+        aligned = mdp if policy.states == mdp.states else mdp.reordered(policy.states, policy.actions)
+        table = _compact(aligned, solution, table)
+    if variables:
+        _insert_variables(mdp, table)
     return table
 
 
 _RESERVED = {"state", "action", "stage", "last_stage", "probability", "component", "weight", "rule", "reached"}
 
 
+def _insert_variables(mdp: MDP, table: Frame) -> None:
+    """Put a column for each state variable after the column "state"."""
+    if not mdp.parts.variables:
+        raise ModelError(
+            "the model has no state variables; export it with its .sta file, or from Storm with state valuations"
+        )
+    states = mdp.state_indices(table["state"], "state")
+    position = table.columns.get_loc("state") + 1
+    for name, values in reversed(mdp.parts.variables.items()):
+        is_taken = name.lower() in _RESERVED or name in table
+        table.insert(position, f"variable {name}" if is_taken else name, values[states])
+
+
 def _compact(mdp: MDP, solution: Solution, table: Frame) -> Frame:
-    reaches, policy = reach_of(mdp, solution), solution.policy
+    """The rows that runs reach; as a usual rule and its exceptions, if that is much shorter."""
+    policy = solution.policy
+    reaches = reach_of(mdp, solution)
     table["reached"] = np.concatenate([weight * each.uses for (weight, _), each in zip(policy.components, reaches)])
     needed = np.concatenate([each.needed for each in reaches])
     if isinstance(policy, HistoryPolicy) and policy.follows_total:
         usual, agrees = _usual_rows(mdp, solution, reaches[0])
-        if len(usual) + (needed & ~agrees).sum() <= FEW_EXCEPTIONS * needed.sum():
-            import pandas
-
-            exceptions = table[needed & ~agrees].assign(rule="exception")
-            if "stage" in table:
-                exceptions.insert(1, "last_stage", exceptions["stage"])
-            same = {name: table[name].iloc[0] for name in ("accumulated_of", "rounded_to") if name in table}
-            columns = ["rule", *exceptions.columns[:-1]]
-            ends = dict(zip([name for name in columns if name.startswith("accumulated_")], (-np.inf, np.inf)))
-            return pandas.concat([usual.assign(**ends, **same)[columns], exceptions[columns]], ignore_index=True)
+        is_exception = needed & ~agrees
+        if len(usual) + is_exception.sum() <= FEW_EXCEPTIONS * needed.sum():
+            return _with_exceptions(usual, table, is_exception)
     return table[needed].reset_index(drop=True)
+
+
+def _with_exceptions(usual: Frame, table: Frame, is_exception: Array) -> Frame:
+    """The usual rows, which hold for every total, and below them the table's exceptions."""
+    import pandas
+
+    exceptions = table[is_exception].assign(rule="exception")
+    if "stage" in table:
+        exceptions.insert(1, "last_stage", exceptions["stage"])
+    columns = ["rule", *exceptions.columns[:-1]]
+    edge_columns = [name for name in columns if name.startswith("accumulated_")]
+    every_total = dict(zip(edge_columns, (-np.inf, np.inf)))
+    constants = {name: table[name].iloc[0] for name in ("accumulated_of", "rounded_to") if name in table}
+    return pandas.concat([usual.assign(**every_total, **constants)[columns], exceptions[columns]], ignore_index=True)
 
 
 def _usual_rows(mdp: MDP, solution: Solution, reach: Reach) -> tuple[Frame, Array]:
     """The best-mean rule, with a row for each run of stages; and which of the policy's rows agree with it."""
     _, family, _ = FollowedPolicy(mdp, solution.problem.scope, solution).for_quantity(None)
     assert isinstance(family, TotalFamily)
-    best, stages = family.best_mean_policy(solution.policy.direction or 1), range(int(reach.stage.max()) + 1)
-    assert isinstance(best, StationaryPolicy | HistoryPolicy)
-    action = np.array(
-        [(best.rules_at(stage) if isinstance(best, HistoryPolicy) else best.rules).action for stage in stages]
-    ).T
+    best = family.best_mean_policy(solution.policy.direction or 1)
+    n_stages = int(reach.stage.max()) + 1
+    if isinstance(best, HistoryPolicy):
+        by_stage = [best.rules_at(stage).action for stage in range(n_stages)]
+    else:
+        assert isinstance(best, StationaryPolicy)
+        by_stage = [best.rules.action] * n_stages
+    action = np.array(by_stage).T  # by state and stage
     agrees = (action[reach.rules.state, reach.stage] == reach.rules.action) & (reach.rules.weight == 1)
     state, stage = np.indices(action.shape).reshape(2, -1)
     begins = changes(state, action.ravel())
-    run = (np.cumsum(begins) - 1)[reach.rules.state * len(stages) + reach.stage]
-    rows: dict[str, object] = {
+    run = (np.cumsum(begins) - 1)[reach.rules.state * n_stages + reach.stage]  # of each of the policy's rows
+    columns = {
         "rule": "usual",
         "stage": stage[begins],
         "last_stage": stage[np.roll(begins, -1)],
         "state": labels_at(mdp.states, state[begins]),
-    }
-    rows |= {
         "action": labels_at(mdp.actions, action.ravel()[begins]),
         "probability": 1.0,
         "reached": np.bincount(run, reach.uses * agrees),
     }
-    return data_frame(rows)[np.bincount(run, reach.needed) > 0], agrees
+    return data_frame(columns)[np.bincount(run, reach.needed) > 0], agrees

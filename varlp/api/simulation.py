@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,32 +80,74 @@ def simulate(
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ModelError(f"{name} is {count!r}; give a whole number from 1")
     check_memory(200.0 * runs, f"{runs:,} runs", "use fewer")
-    followed, quantity = FollowedPolicy(mdp, scope, policy, sense=sense), quantity_of(mdp, of)
+    followed = FollowedPolicy(mdp, scope, policy, sense=sense)
+    quantity = quantity_of(mdp, of)
     if scope.steady and scope.start is None:
         followed.steady(quantity)  # which refuses if the start matters
     form, family, checked = followed.for_quantity(quantity)
+    sampled = None  # the reward of the family's model
+    if quantity != form.quantity:
+        sampled = quantity or mdp.reward_name
     generator = np.random.default_rng(seed)
-    sampler = _Sampler(family, None if quantity == form.quantity else quantity or mdp.reward_name, steps, generator)
+    sampler = _Sampler(family, sampled, steps, generator)
     shares = generator.multinomial(runs, [weight for weight, _ in checked.components])
-    walks = [
+    samples = [
         sampler.walk(part, count, form.terminal_of(quantity))
         for count, (_, part) in zip(shares, checked.components)
         if count
     ]
-    totals, counts, running = (np.concatenate(part) for part in zip(*walks))
-    lost = running & (scope.kind == "goal") & (counts > 0)
-    values, index = merge(totals[~lost]) if not lost.all() else (np.zeros(0), np.zeros(0, int))
-    masses = np.bincount(index, counts[~lost], len(values)) / counts.sum()
-    values, masses = values[masses > 0], masses[masses > 0]
+    sample = _Sample(*(np.concatenate(column) for column in zip(*samples)))
+
+    # Until a goal, a run that has not arrived counts as the worst outcome.
+    lost = sample.unfinished & (scope.kind == "goal") & (sample.counts > 0)
+    values, masses = _frequencies(sample, ~lost)
     if lost.any():
-        at, worst = (0, -np.inf) if followed.direction(quantity) > 0 else (len(values), np.inf)
-        values, masses = np.insert(values, at, worst), np.insert(masses, at, lost.mean())
-    return Distribution(values, masses, unfinished=float(running.mean()))
+        if followed.direction(quantity) > 0:
+            values = np.insert(values, 0, -np.inf)
+            masses = np.insert(masses, 0, lost.mean())
+        else:
+            values = np.append(values, np.inf)
+            masses = np.append(masses, lost.mean())
+    return Distribution(values, masses, unfinished=float(sample.unfinished.mean()))
+
+
+class _Sample(NamedTuple):
+    """Values, how often each came up, and whether its run had still not arrived."""
+
+    values: Array
+    counts: Array
+    unfinished: Array
+
+
+def _frequencies(sample: _Sample, kept: Array) -> tuple[Array, Array]:
+    """The distinct values that came up among those kept, and the share of the whole sample that each has."""
+    if not kept.any():
+        return np.zeros(0), np.zeros(0)
+    values, index = merge(sample.values[kept])
+    masses = np.bincount(index, sample.counts[kept], len(values)) / sample.counts.sum()
+    return values[masses > 0], masses[masses > 0]
+
+
+def _cumulative(weights: Array) -> Array:
+    """The sum of the weights before each entry, then that of all."""
+    return np.append(0.0, np.cumsum(weights))
+
+
+def _as_tallied(policy: Policy, rewards: Array) -> Array:
+    """Rewards as the policy adds them to the total that it looks at."""
+    if isinstance(policy, HistoryPolicy) and policy.tally.rounds:
+        return policy.tally.value(policy.tally.steps(rewards))
+    return rewards
 
 
 class _Sampler:
+    """Simulates many runs side by side."""
+
     def __init__(self, family: Family, quantity: str | None, steps: int, generator: np.random.Generator) -> None:
-        self._family, self._quantity, self._steps, self._generator = family, quantity, steps, generator
+        self._family = family
+        self._quantity = quantity
+        self._steps = steps
+        self._generator = generator
         if isinstance(family, HorizonFamily):
             self._steps = family.stages.count_for(SIMULATED_TAIL * family.stages.reward_range)
             family.stages.check_count(self._steps // 10)
@@ -112,40 +155,59 @@ class _Sampler:
             self._steps = 100 * steps
 
     def _draw(self, weights: Array, begin: Array, end: Array) -> Array:
-        """One entry of each range, by weight. `weights` holds their sum before each entry, then that of all."""
+        """One entry of each range, by weight. `weights` are as `_cumulative` gives them."""
         point = weights[begin] + self._generator.random(len(begin)) * (weights[end] - weights[begin])
         return np.clip(np.searchsorted(weights, point, side="right") - 1, begin, end - 1)
 
-    def walk(self, policy: Policy, runs: int, terminal: Array) -> tuple[Array, Array, Array]:
-        """Values, how often each came up, and whether its run had still not arrived."""
-        family, mdp, scope = self._family, self._family.mdp, self._family.scope
-        state = self._generator.choice(
-            mdp.n_states, runs, p=np.full(mdp.n_states, 1 / mdp.n_states) if family.start is None else family.start
-        )
-        going_on = (
-            hopeful_states(family.trip, policy) if isinstance(family, GoalFamily) else np.ones(mdp.n_states, bool)
-        )
-        (total, tally), model = np.zeros((2, runs)), None
+    def _first_states(self, runs: int) -> Array:
+        """Drawn from the start, or evenly if there is none."""
+        n_states = self._family.mdp.n_states
+        start = self._family.start
+        if start is None:
+            start = np.full(n_states, 1 / n_states)
+        return self._generator.choice(n_states, runs, p=start)
+
+    def _live_states(self, policy: Policy) -> Array:
+        """The states in which a run goes on."""
+        if isinstance(self._family, GoalFamily):
+            return hopeful_states(self._family.trip, policy)
+        return np.ones(self._family.mdp.n_states, bool)
+
+    def _actions(self, policy: Policy, stage: int, state: Array, tally: Array) -> Array:
+        """An action for each run, drawn by the policy."""
+        rules, begin, end = rules_on(policy, stage, state, tally)
+        return rules.action[self._draw(_cumulative(rules.weight), begin, end)]
+
+    def walk(self, policy: Policy, runs: int, terminal: Array) -> _Sample:
+        """Each run's total; or in steady state, how often each outcome came up in the runs' second halves."""
+        mdp = self._family.mdp
+        scope = self._family.scope
+        state = self._first_states(runs)
+        is_live = self._live_states(policy)
+        total = np.zeros(runs)  # of the sampled quantity
+        tally = np.zeros(runs)  # of the reward, as the policy counts it
+        model = None
         for stage in range(self._steps):
             clock.tick()
             if mdp.at(stage) is not model:
                 model = mdp.at(stage)
-                table, amounts = model.transitions.outcomes(), model.outcome_values(self._quantity)
-                chances, seen = np.append(0.0, np.cumsum(table.probability)), np.zeros(len(amounts))
-            if not len(run := np.flatnonzero(going_on[state])):
+                outcomes = model.transitions.outcomes()
+                amounts = model.outcome_values(self._quantity)
+                chances = _cumulative(outcomes.probability)
+                seen = np.zeros(len(amounts))
+            live = np.flatnonzero(is_live[state])
+            if not len(live):
                 break
-            rules, begin, end = rules_on(policy, stage, state[run], tally[run])
-            pair = mdp.at(stage).pair_index(
-                state[run], rules.action[self._draw(np.append(0.0, np.cumsum(rules.weight)), begin, end)]
-            )
-            outcome, factor = self._draw(chances, table.first[pair], table.first[pair + 1]), scope.factor**stage
-            state[run], counted = table.next_state[outcome], factor * table.reward[outcome]
-            total[run] += factor * amounts[outcome]
-            rounds = isinstance(policy, HistoryPolicy) and policy.tally.rounds
-            tally[run] += policy.tally.value(policy.tally.steps(counted)) if rounds else counted  # type: ignore[attr-defined]
+            action = self._actions(policy, stage, state[live], tally[live])
+            pair = mdp.at(stage).pair_index(state[live], action)
+            outcome = self._draw(chances, outcomes.first[pair], outcomes.first[pair + 1])
+            factor = scope.factor**stage
+            state[live] = outcomes.next_state[outcome]
+            total[live] += factor * amounts[outcome]
+            tally[live] += _as_tallied(policy, factor * outcomes.reward[outcome])
             if scope.steady and stage >= self._steps // 2:
                 np.add.at(seen, outcome, 1)
         if scope.steady:
-            return amounts, seen, np.zeros(len(seen), bool)
-        running = ~scope.goal_mask(mdp)[state] if scope.until else np.zeros(runs, bool)
-        return total + scope.factor**self._steps * terminal[state], np.ones(runs), running
+            return _Sample(amounts, seen, np.zeros(len(seen), bool))
+        unfinished = ~scope.goal_mask(mdp)[state] if scope.until else np.zeros(runs, bool)
+        return _Sample(total + scope.factor**self._steps * terminal[state], np.ones(runs), unfinished)

@@ -11,7 +11,8 @@ from varlp._util.arrays import Array
 from varlp._util.types import Axes, UserInput
 from varlp.errors import LimitError
 from varlp.measures import Constraint, Frequency, Mean, Measure
-from varlp.model import MDP
+from varlp.model import MDP, Label
+from varlp.model.mdp import labels_at
 from varlp.plots.canvas import axes, literal
 from varlp.problem import Scope
 from varlp.results.certificate import Grid
@@ -20,6 +21,7 @@ from varlp.search.any_start import require_start
 from varlp.settings import family_of
 
 MOST_POLICIES = 256
+MOST_NAMED_POINTS = 16
 
 
 def _outline(points: Array) -> Array:
@@ -66,50 +68,67 @@ def polytope(
     >>> varlp.plots.polytope(varlp.examples.maintenance()).get_ylabel()
     'Mean()'
     """
-    options = [range(begin, end) for begin, end in zip(mdp.first_pair, mdp.first_pair[1:])]
-    if math.prod(map(len, options)) > MOST_POLICIES:
+    pairs_by_state = [range(begin, end) for begin, end in zip(mdp.first_pair, mdp.first_pair[1:])]
+    if math.prod(map(len, pairs_by_state)) > MOST_POLICIES:
         raise LimitError(
             f"this model has over {MOST_POLICIES} deterministic policies, too many to draw; use a smaller one"
         )
-    scope = Scope.checked(mdp, None, None, start, None)
-    family = family_of(mdp, scope)
+    family = family_of(mdp, Scope.checked(mdp, None, None, start, None))
     require_start(family)
-    setting, deciding = family.setting(Grid(), 1), [state for state, pairs in enumerate(options) if len(pairs) > 1]
+    setting = family.setting(Grid(), 1)
+    deciding = [state for state, pairs in enumerate(pairs_by_state) if len(pairs) > 1]
     if x is None:
-        state = mdp.states[deciding[0] if deciding else 0]
-        x = Frequency([state], [mdp.actions_in(state)[0]]) if constraint is None else constraint.measure
-    y = Mean() if y is None else y
-    choices = [np.array(pairs) for pairs in itertools.product(*options)]
-    evaluations = [setting.evaluate(StationaryPolicy.of_pairs(mdp, pairs)) for pairs in choices]
+        x = _default_x(mdp, deciding, constraint)
+    if y is None:
+        y = Mean()
+    policies = [np.array(pairs) for pairs in itertools.product(*pairs_by_state)]
+    evaluations = [setting.evaluate(StationaryPolicy.of_pairs(mdp, pairs)) for pairs in policies]
 
     def measured(measure: Measure) -> Array:
         return np.array([each.expect(measure.pinned(mdp, None).cost(setting)) for each in evaluations])
 
-    points, ax = np.column_stack((measured(x), measured(y))), axes(ax, str(x), str(y))
+    points = np.column_stack((measured(x), measured(y)))
+    ax = axes(ax, str(x), str(y))
     ax.fill(*_outline(points).T, facecolor="0.92", edgecolor="0.4", label="all policies")
     if constraint is not None:
-        excess = (measured(constraint.measure) - constraint.bound) * (-1 if constraint.relation == ">=" else 1)
-        inside, outside = (
-            each.ravel() for each in np.meshgrid(np.flatnonzero(excess <= 0), np.flatnonzero(excess > 0))
-        )
-        share = (excess[inside] / (excess[inside] - excess[outside]))[:, None]
-        cut = points[inside] + share * (points[outside] - points[inside])
-        if len(kept := cut if constraint.relation == "==" else np.vstack([cut, points[excess <= 0]])):
-            ax.fill(*_outline(kept).T, color="C0", alpha=0.35, label=literal(constraint))
-        if len(cut):
-            ax.fill(*_outline(cut).T, fill=False, color="C3", linewidth=2, label="where it binds")
-    ax.plot(
-        *points.T,
-        "o",
-        color="black",
-        markersize=5,
-        label="deterministic: " + ", ".join(literal(mdp.states[s]) for s in deciding),
-    )
-    named = {tuple(point): pairs for point, pairs in zip(np.round(points, 9).tolist(), choices)}
-    for place, pairs in named.items() if len(named) <= 16 else ():
-        above = place[1] >= points[:, 1].mean()
-        text = ", ".join(literal(mdp.actions[mdp.pair_action[pairs[state]]]) for state in deciding)
-        ax.annotate(text, place, (0, 7 if above else -14), textcoords="offset points", ha="center", fontsize="small")
+        _draw_cut(ax, points, constraint, measured(constraint.measure))
+    label = "deterministic: " + ", ".join(literal(mdp.states[state]) for state in deciding)
+    ax.plot(*points.T, "o", color="black", markersize=5, label=label)
+    _name_points(ax, points, [labels_at(mdp.actions, mdp.pair_action[pairs[deciding]]) for pairs in policies])
     ax.margins(0.15)
     ax.legend(fontsize="small")
     return ax
+
+
+def _default_x(mdp: MDP, deciding: list[int], constraint: Constraint | None) -> Measure:
+    """The constraint's measure, or else the frequency of the first action in the first state that has a choice."""
+    if constraint is not None:
+        return constraint.measure
+    state = mdp.states[deciding[0] if deciding else 0]
+    return Frequency([state], [mdp.actions_in(state)[0]])
+
+
+def _draw_cut(ax: Axes, points: Array, constraint: Constraint, values: Array) -> None:
+    """Shade where the constraint holds, and outline where it binds. `values` has its measure at each point."""
+    excess = constraint.bound - values if constraint.relation == ">=" else values - constraint.bound
+    # It binds once on each segment from a point that meets it to one that does not.
+    inside, outside = (each.ravel() for each in np.meshgrid(np.flatnonzero(excess <= 0), np.flatnonzero(excess > 0)))
+    share = excess[inside] / (excess[inside] - excess[outside])
+    binding = points[inside] + share[:, None] * (points[outside] - points[inside])
+    feasible = binding if constraint.relation == "==" else np.vstack([binding, points[excess <= 0]])
+    if len(feasible):
+        ax.fill(*_outline(feasible).T, color="C0", alpha=0.35, label=literal(constraint))
+    if len(binding):
+        ax.fill(*_outline(binding).T, fill=False, color="C3", linewidth=2, label="where it binds")
+
+
+def _name_points(ax: Axes, points: Array, actions: list[list[Label]]) -> None:
+    """Write a policy's actions beside each distinct point, unless there are too many."""
+    by_place = {tuple(point): each for point, each in zip(np.round(points, 9).tolist(), actions)}
+    if len(by_place) > MOST_NAMED_POINTS:
+        return
+    for place, each in by_place.items():
+        is_high = place[1] >= points[:, 1].mean()
+        offset = (0, 7 if is_high else -14)
+        text = ", ".join(map(literal, each))
+        ax.annotate(text, place, offset, textcoords="offset points", ha="center", fontsize="small")

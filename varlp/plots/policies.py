@@ -16,7 +16,9 @@ from varlp.plots.canvas import axes, literal
 from varlp.results.policy import CountingPolicy, HistoryPolicy, Policy, StationaryPolicy
 from varlp.results.solution import Solution
 
-MOST_TICKS, MOST_IN_LEGEND, MOST_BARS = 12, 10, 400
+MOST_TICKS = 12
+MOST_IN_LEGEND = 10
+MOST_BARS = 400
 
 
 def policy(result: UserInput, state: Label = None, ax: Axes = None, *, mdp: MDP | None = None) -> Axes:
@@ -51,26 +53,34 @@ def policy(result: UserInput, state: Label = None, ax: Axes = None, *, mdp: MDP 
     whole = result.policy if isinstance(result, Solution) else result
     if not isinstance(whole, Policy):
         raise ModelError(f"policy draws a Solution or a Policy, not a {type(whole).__name__}; solve first")
-    mdp = (mdp or SOLVED_ON.get(result)) if isinstance(result, Solution) else None
-    return Picture(
-        whole, None if mdp is None else reach_of(mdp, result), "reward" if mdp is None else mdp.reward_name
-    ).draw(state, ax)
+    if isinstance(result, Solution):
+        mdp = mdp or SOLVED_ON.get(result)
+        if mdp is not None:
+            return Picture(whole, reach_of(mdp, result), mdp.reward_name).draw(state, ax)
+    return Picture(whole, None, "reward").draw(state, ax)
 
 
 class Picture:
+    """Draws a policy's heaviest component. `reaches` says which rows of each component runs get to."""
+
     def __init__(self, whole: Policy, reaches: list[Reach] | None, reward_name: str) -> None:
         heaviest = int(np.argmax([weight for weight, _ in whole.components]))
-        weight, self._part = whole.components[heaviest]
+        weight, part = whole.components[heaviest]
         self._note = "" if weight == 1 else f" (the component of weight {weight:.2g})"
-        inner = self._part.inner if isinstance(self._part, CountingPolicy) else self._part
-        assert isinstance(inner, StationaryPolicy | HistoryPolicy)
-        self._policy, self.reach = inner, _everywhere(inner) if reaches is None else reaches[heaviest]
-        self._total = f"accumulated {getattr(getattr(inner, 'tally', None), 'quantity', None) or reward_name}"
-        self._state_name = "state" if inner is self._part else f"(state, total {self._part.counter.quantity})"  # type: ignore[attr-defined]
+        self._state_name = "state"
+        if isinstance(part, CountingPolicy):
+            self._state_name = f"(state, total {part.counter.quantity})"
+            part = part.inner
+        assert isinstance(part, StationaryPolicy | HistoryPolicy)
+        self._policy = part
+        self.reach = _everywhere(part) if reaches is None else reaches[heaviest]
+        quantity = part.tally.quantity if isinstance(part, HistoryPolicy) else None
+        self._total = f"accumulated {quantity or reward_name}"
 
     def telling_state(self) -> Label:
         """The state whose action most often turns on the accumulated reward; None if there is none."""
-        reach, policy = self.reach, self._policy
+        reach = self.reach
+        policy = self._policy
         if not isinstance(policy, HistoryPolicy) or not policy.n_stages or not policy.follows_total:
             return None
         key = reach.stage * len(policy.states) + reach.rules.state
@@ -79,9 +89,11 @@ class Picture:
         return policy.states[np.bincount(reach.rules.state, others).argmax()] if others.any() else None
 
     def draw(self, state: Label, ax: Axes) -> Axes:
-        policy, rows = self._policy, np.flatnonzero(self.reach.needed)
+        """Draw the whole policy, or what it does in one state."""
+        policy = self._policy
+        rows = np.flatnonzero(self.reach.needed)
         if state is not None:
-            policy.probabilities(state)
+            policy.probabilities(state)  # which refuses an unknown state
             rows = rows[self.reach.rules.state[rows] == policy.states.index(state)]
         if isinstance(policy, StationaryPolicy):
             ax = self._by_state(rows, ax)
@@ -97,34 +109,40 @@ class Picture:
         state = self.reach.rules.state[rows]
         shown = np.unique(state)
         if len(shown) > MOST_BARS:
-            shown = np.sort(
-                np.argsort(-np.bincount(state, self.reach.uses[rows] + 1 / MOST_BARS**4), kind="stable")[:MOST_BARS]
-            )
+            visits = np.bincount(state, self.reach.uses[rows] + 1 / MOST_BARS**4)  # any row beats none
+            shown = np.sort(np.argsort(-visits, kind="stable")[:MOST_BARS])
             axis.set_label_text(f"{self._state_name}: the {MOST_BARS} most visited")
-        ticks = np.arange(len(shown))[:: 1 + (len(shown) - 1) // MOST_TICKS or 1]
+        stride = max(1, 1 + (len(shown) - 1) // MOST_TICKS)
+        ticks = np.arange(0, len(shown), stride)
         names = [literal(self._policy.states[at]) for at in shown[ticks]]
-        axis.set_ticks(
-            ticks, names, **({"rotation": 45, "ha": "right"} if axis is ax.xaxis and sum(map(len, names)) > 50 else {})
-        )
+        if axis is ax.xaxis and sum(map(len, names)) > 50:
+            axis.set_ticks(ticks, names, rotation=45, ha="right")
+        else:
+            axis.set_ticks(ticks, names)
         rows = rows[np.isin(state, shown)]
         return rows, np.searchsorted(shown, self.reach.rules.state[rows])
 
     def _share_before(self, rows: Array) -> Array:
-        rules, stage = self.reach.rules[rows], self.reach.stage[rows]
+        """For each row, the probability of the actions before it in the same stage, state and range."""
+        rules = self.reach.rules[rows]
+        stage = self.reach.stage[rows]
         _, first, which = np.unique([stage, rules.state, rules.lower], axis=1, return_index=True, return_inverse=True)
         before = np.cumsum(rules.weight) - rules.weight
         return before - before[first[which.ravel()]]
 
     def _by_state(self, rows: Array, ax: Axes) -> Axes:
+        """A bar for each state, split by the probabilities of its actions."""
         ax = axes(ax, self._state_name, "probability of each action")
         rows, place = self._columns(rows, ax, ax.xaxis)
-        self._bars(
-            ax, rows, place - 0.45, self.reach.rules.weight[rows], np.full(len(rows), 0.9), self._share_before(rows)
-        )
+        height = self.reach.rules.weight[rows]
+        bottom = self._share_before(rows)
+        self._bars(ax, rows, left=place - 0.45, width=np.full(len(rows), 0.9), bottom=bottom, height=height)
         return ax
 
     def _by_stage(self, rows: Array, ax: Axes) -> Axes:
-        ax, reach = axes(ax, "stage", self._state_name), self.reach
+        """An image of the likeliest action by stage and state."""
+        ax = axes(ax, "stage", self._state_name)
+        reach = self.reach
         rows, place = self._columns(rows, ax, ax.yaxis)
         best = group_argmin(-reach.uses[rows], reach.stage[rows] * MOST_BARS + place)
         palette = _Palette(self._policy.actions, reach.rules.action[rows[best]])
@@ -136,64 +154,84 @@ class Picture:
         return ax
 
     def _by_total(self, policy: HistoryPolicy, rows: Array, ax: Axes) -> Axes:
-        ax, reach = axes(ax, "stage" if policy.n_stages else self._state_name, self._total), self.reach
+        """A band for each range of the total: by stage, or by state if the policy has no stages."""
+        reach = self.reach
+        ax = axes(ax, "stage" if policy.n_stages else self._state_name, self._total)
         rows = rows[reach.low[rows] <= reach.high[rows]]
-        rows, place = (rows, reach.stage[rows]) if policy.n_stages else self._columns(rows, ax, ax.xaxis)
-        low, high = reach.low[rows], reach.high[rows]
-        seen = np.concatenate(
-            [low[np.isfinite(low)], high[np.isfinite(high)], [] if len(rows) and np.isfinite(low).any() else [0.0]]
-        )
-        margin = 0.15 * np.ptp(seen) or 1.0
-        half = max(
-            float(policy.tally.step or 0) / 2, margin / 40
-        )  # so that each total lies inside a band that can be seen
-        lower = np.maximum(
-            np.maximum(low - half, policy.tally.table_edges(reach.rules.lower[rows])), seen.min() - margin
-        )
-        upper = np.minimum(
-            np.minimum(high + half, policy.tally.table_edges(reach.rules.upper[rows])), seen.max() + margin
-        )
-        self._bars(ax, rows, place - 0.5 + self._share_before(rows), upper - lower, reach.rules.weight[rows], lower)
+        if policy.n_stages:
+            place = reach.stage[rows]
+        else:
+            rows, place = self._columns(rows, ax, ax.xaxis)
+        lower, upper = self._bands(policy, rows)
+        left = place - 0.5 + self._share_before(rows)
+        self._bars(ax, rows, left=left, width=reach.rules.weight[rows], bottom=lower, height=upper - lower)
         if policy.n_stages:
             ax.set_xlim(-0.5, policy.n_stages - 0.5)
             ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         return ax
 
-    def _bars(self, ax: Axes, rows: Array, *geometry: Array) -> None:
-        """`geometry` is each bar's left, height, width and bottom."""
+    def _bands(self, policy: HistoryPolicy, rows: Array) -> tuple[Array, Array]:
+        """The finite ends of each row's band: the totals that runs reach, a little widened, within the row's range."""
+        reach = self.reach
+        low = reach.low[rows]
+        high = reach.high[rows]
+        seen = np.concatenate([low[np.isfinite(low)], high[np.isfinite(high)]])
+        if not np.isfinite(low).any():
+            seen = np.append(seen, 0.0)
+        margin = 0.15 * np.ptp(seen) or 1.0
+        padding = max(float(policy.tally.step or 0) / 2, margin / 40)  # so that a single total can be seen
+        lower = np.maximum(low - padding, policy.tally.table_edges(reach.rules.lower[rows]))
+        upper = np.minimum(high + padding, policy.tally.table_edges(reach.rules.upper[rows]))
+        return np.maximum(lower, seen.min() - margin), np.minimum(upper, seen.max() + margin)
+
+    def _bars(self, ax: Axes, rows: Array, *, left: Array, width: Array, bottom: Array, height: Array) -> None:
+        """A rectangle for each row, in the colour of its action."""
         action = self.reach.rules.action[rows]
         palette = _Palette(self._policy.actions, action)
         for each in np.unique(action):
-            style = {
-                "color": palette.colours[each],
-                "label": literal(self._policy.actions[each]),
-                "linewidth": 0,
-                "antialiased": False,
-            }
-            ax.bar(*(column[action == each] for column in geometry), align="edge", **style)
+            own = action == each
+            ax.bar(
+                left[own],
+                height[own],
+                width[own],
+                bottom[own],
+                align="edge",
+                color=palette.colours[each],
+                label=literal(self._policy.actions[each]),
+                linewidth=0,
+                antialiased=False,
+            )
         palette.explain(ax, "action")
 
 
 def _everywhere(policy: StationaryPolicy | HistoryPolicy) -> Reach:
     """Without the model, every row counts as reached."""
-    stage, rules = (
-        policy.staged_rules() if isinstance(policy, HistoryPolicy) else (0 * policy.rules.state, policy.rules)
-    )
+    if isinstance(policy, HistoryPolicy):
+        stage, rules = policy.staged_rules()
+    else:
+        rules = policy.rules
+        stage = np.zeros_like(rules.state)
     return Reach(stage, rules, rules.weight, np.ones(len(stage), bool), rules.lower, rules.upper)
 
 
 class _Palette:
+    """A colour for each action: on an ordered scale for numbers, and distinct for a few names."""
+
     def __init__(self, actions: Sequence[Label], used: Array) -> None:
-        self._actions, self._used, self._matplotlib = actions, np.unique(used), require("matplotlib", ModelError)
+        matplotlib = require("matplotlib", ModelError)
+        used = np.unique(used)
+        self._actions = actions
         self._numeric = all(isinstance(each, numbers.Real) for each in actions)
-        values = np.array(actions, float) if self._numeric else np.searchsorted(self._used, np.arange(len(actions)))
-        self._used = self._used[np.argsort(values[self._used])]
-        norm = require("matplotlib.colors").Normalize(*(values[self._used[[0, -1]]] if len(used) else (0, 1)))
+        values = np.array(actions, float) if self._numeric else np.searchsorted(used, np.arange(len(actions)))
+        self._used = used[np.argsort(values[used])]
+        least, greatest = values[self._used[[0, -1]]] if len(used) else (0, 1)
+        norm = require("matplotlib.colors").Normalize(least, greatest)
         self._scale = require("matplotlib.cm").ScalarMappable(norm, "viridis")
-        few_names = not self._numeric and len(self._used) <= MOST_IN_LEGEND
-        self.colours = self._matplotlib.colormaps["tab10"](values) if few_names else self._scale.to_rgba(values)
+        few_names = not self._numeric and len(used) <= MOST_IN_LEGEND
+        self.colours = matplotlib.colormaps["tab10"](values) if few_names else self._scale.to_rgba(values)
 
     def explain(self, ax: Axes, title: str) -> None:
+        """Add a colour bar or a legend."""
         if self._numeric and len(self._used) > MOST_IN_LEGEND:
             ax.figure.colorbar(self._scale, ax=ax, label=title)
         elif len(self._used):

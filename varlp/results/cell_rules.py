@@ -49,17 +49,22 @@ class RulesByStage:
 
     def __init__(self, mdp: MDP, policy: Policy, step: Fraction) -> None:
         assert isinstance(policy, StationaryPolicy | HistoryPolicy)
-        self._mdp, self._policy, self._step = mdp, policy, step
+        self._mdp = mdp
+        self._policy = policy
+        self._step = step
         self._states = np.arange(mdp.n_states + 1)
         self._last: tuple[tuple[MDP, int], CellRules] | None = None
-        staged = isinstance(policy, HistoryPolicy) and policy.n_stages and not mdp.stages
-        self._all = CellRules.of(mdp, policy.rules, step, policy.tally) if staged else None  # type: ignore[union-attr]
+        self._all: CellRules | None = None
+        if isinstance(policy, HistoryPolicy) and policy.n_stages and not mdp.stages:
+            self._all = CellRules.of(mdp, policy.rules, step, policy.tally)
 
     def at(self, stage: int) -> CellRules:
-        policy = self._policy
-        key = self._mdp.at(stage), policy.block_at(stage) if isinstance(policy, HistoryPolicy) else 0
+        """The rules of a stage. The last answer serves again while the model and the block of rules stay the same."""
+        model = self._mdp.at(stage)
+        block = self._policy.block_at(stage) if isinstance(self._policy, HistoryPolicy) else 0
+        key = (model, block)
         if self._last is None or self._last[0] != key:
-            self._last = key, self._converted(stage, *key)
+            self._last = (key, self._converted(stage, model, block))
         return self._last[1]
 
     def _converted(self, stage: int, mdp: MDP, block: int) -> CellRules:
@@ -68,5 +73,6 @@ class RulesByStage:
             return CellRules.of(mdp, policy.rules, self._step, Tally())
         if self._all is None or stage >= policy.n_stages:
             return CellRules.of(mdp, policy.rules_at(stage), self._step, policy.tally)
-        begin, end = policy.first[block], policy.first[block + 1]
-        return CellRules(policy.rules.state[begin:end].searchsorted(self._states) + begin, *self._all[1:])
+        begin = policy.first[block]
+        end = policy.first[block + 1]
+        return self._all._replace(first=policy.rules.state[begin:end].searchsorted(self._states) + begin)

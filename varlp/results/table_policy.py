@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,10 @@ class _Layout:
 
     def score(self, cells: Sequence[object]) -> int:
         names = {str(cell).strip().lower() for cell in cells}
-        return len(names & {"state", "action", "stage", "probability", *_EDGES}) + 2 * ({"state", "action"} <= names)
+        score = len(names & {"state", "action", "stage", "probability", *_EDGES})
+        if {"state", "action"} <= names:
+            score += 2
+        return score
 
     def is_label(self, header: list[str], column: int) -> bool:
         return header[column].lower() in ("state", "action", "accumulated_of", "rule")
@@ -40,26 +44,69 @@ def read_policy(mdp: MDP, source: UserInput, discount: float, endless: bool) -> 
         return load_table(source, _Layout(), lambda table: _PolicyTable(mdp, table, discount, endless).policy())
 
 
+class _Ranges(NamedTuple):
+    """At `key`, which is stage * n_states + state, take `action` with `chance` from the total `lower` on."""
+
+    key: Array
+    lower: Array
+    action: Array
+    chance: Array
+
+    def at(self, chosen: Array) -> _Ranges:
+        return _Ranges(*(column[chosen] for column in self))
+
+
+def _gaps(listed: _Ranges, upper: Array, is_usual: Array, default: Array) -> _Ranges:
+    """Ranges with the `default` action of each key, wherever only a usual row or none at all applies."""
+    explicit = listed.at(~is_usual)
+    unlisted = np.setdiff1d(np.arange(len(default)), explicit.key)
+    starts = {(key, -np.inf) for key in unlisted.tolist()}
+    if is_usual.any():  # the usual action holds below the first exception, and from where each one ends
+        starts |= {(key, -np.inf) for key in listed.key.tolist()}
+        starts |= set(zip(explicit.key.tolist(), upper[~is_usual].tolist()))
+    starts -= set(zip(explicit.key.tolist(), explicit.lower.tolist()))
+    table = np.array([(key, lower) for key, lower in starts if lower < np.inf]).reshape(-1, 2)
+    keys = table[:, 0].astype(int)
+    return _Ranges(keys, table[:, 1], default[keys], np.ones(len(keys)))
+
+
 class _PolicyTable:
+    """A look-up table's columns, as indices and numbers by row."""
+
     def __init__(self, mdp: MDP, table: Table, discount: float, endless: bool) -> None:
-        self._mdp, self._table, self._endless = mdp, table, endless
+        self._mdp = mdp
+        self._table = table
+        self._endless = endless
         self._columns = {name.lower(): index for index, name in enumerate(table.header)}
-        if missing := [name for name in ("state", "action") if name not in self._columns]:
+        missing = [name for name in ("state", "action") if name not in self._columns]
+        if missing:
             raise ModelError(f"the policy's table has no column {listing(missing)}; give it as varlp writes it")
-        self._state, self._action = self._indices("state", mdp.states), self._indices("action", mdp.actions)
-        lower = next((name for name in _EDGES if name in self._columns), "accumulated_from")
-        self._lower, self._upper = self._numbers(lower, -np.inf), self._numbers(_EDGES[lower], np.inf)
-        step, quantity = float(self._numbers("rounded_to", 0.0)[0]), None
-        if "accumulated_of" in self._columns:
-            quantity = mdp.quantity_name(str(table.labels(self._columns["accumulated_of"])[0][0]))
+        self._state = self._indices("state", mdp.states)
+        self._action = self._indices("action", mdp.actions)
+        lower_name = next((name for name in _EDGES if name in self._columns), "accumulated_from")
+        self._lower = self._numbers(lower_name, -np.inf)
+        self._upper = self._numbers(_EDGES[lower_name], np.inf)
+        step = float(self._numbers("rounded_to", 0.0)[0])
+        quantity = self._accumulated_quantity()
         self._tally = Tally(discount=discount, quantity=quantity)
         if step:  # back from the table's edges to the cells at which the ranges begin
-            up = lower == "accumulated_above"
-            self._tally = Tally(Fraction(f"{step:.12g}"), "up" if up else "down", discount, quantity=quantity)
-            self._lower, self._upper = (
-                self._tally.value(np.rint(edge / step) + up) for edge in (self._lower, self._upper)
-            )
-        self._counter = self._second_total()
+            rounding = "up" if lower_name == "accumulated_above" else "down"
+            shift = 1 if rounding == "up" else 0
+            self._tally = Tally(Fraction(f"{step:.12g}"), rounding, discount, quantity=quantity)
+            self._lower = self._tally.value(np.rint(self._lower / step) + shift)
+            self._upper = self._tally.value(np.rint(self._upper / step) + shift)
+        self._counter: Counter | None = None
+        second = self._second_quantity()
+        if second is not None:  # the states become (state, second total)
+            self._counter, count = self._second_total(second)
+            self._state = self._state * self._counter.size + count - self._counter.low
+
+    def _accumulated_quantity(self) -> str | None:
+        """The quantity whose total the ranges are of; None for the reward."""
+        if "accumulated_of" not in self._columns:
+            return None
+        names, _ = self._table.labels(self._columns["accumulated_of"])
+        return self._mdp.quantity_name(str(names[0]))
 
     def _indices(self, name: str, labels: Sequence[Label]) -> Array:
         """A label is matched as it is, or as it is written."""
@@ -76,13 +123,14 @@ class _PolicyTable:
         return np.array([index[label if label in index else written(label)] for label in found])[codes]
 
     def _numbers(self, name: str, default: float) -> Array:
+        """A column's numbers, which may be infinite. `default` stands for an empty cell or a missing column."""
         if name not in self._columns:
             return np.full(len(self._state), default)
         cells = coded(self._table.columns[self._columns[name]])
 
         def number(at: int, cell: object) -> float:
             if infinite := re.fullmatch(r"'?([-+−]?)(inf|infinity|∞)", str(cell).strip().lower()):
-                return np.inf if infinite[1] in "+" else -np.inf
+                return np.inf if infinite[1] in ("", "+") else -np.inf
             try:
                 return default if is_blank(cell) else parse_number(cell, self._table.decimal_mark())
             except ValueError as problem:
@@ -92,40 +140,46 @@ class _PolicyTable:
 
         return np.array([number(at, cell) for at, cell in enumerate(cells.distinct)])[cells.codes]
 
-    def _second_total(self) -> Counter | None:
-        names = [name for name in self._table.header if name.endswith("_from") and not name.startswith("accumulated_")]
-        if not names or (names[0][:-5] + "_below").lower() not in self._columns:
-            return None
-        quantity = names[0][:-5]
-        values = np.unique(
-            np.concatenate([stage.outcome_values(quantity) for stage in self._mdp.stages or [self._mdp]])
-        )
-        if (step := grid_step(values)) is None:
+    def _second_quantity(self) -> str | None:
+        """The quantity whose total the table follows too, in the columns NAME_from and NAME_below."""
+        for name in self._table.header:
+            if name.endswith("_from") and not name.startswith("accumulated_"):
+                quantity = name.removesuffix("_from")
+                return quantity if f"{quantity}_below".lower() in self._columns else None
+        return None
+
+    def _second_total(self, quantity: str) -> tuple[Counter, Array]:
+        """The counter of that total, and each row's total in its steps."""
+        stages = self._mdp.stages or [self._mdp]
+        step = grid_step(np.unique(np.concatenate([stage.outcome_values(quantity) for stage in stages])))
+        if step is None:
             raise ModelError(
                 f"the table follows the total of {quantity!r}, which is on no grid in this model; "
                 "use the one that was solved"
             )
-        low, high = (self._numbers(f"{quantity}_{end}".lower(), np.inf) / float(step) for end in ("from", "below"))
-        count = np.rint(np.where(np.isfinite(low), low + 0.5, np.where(np.isfinite(high), high - 0.5, 0.0))).astype(int)
-        counter = Counter(quantity, step, min(0, int(count.min())), max(0, int(count.max())))
-        self._state = self._state * counter.size + count - counter.low
-        return counter
+        # A row's edges lie half a step to either side of its total, but the outermost are infinite.
+        low = self._numbers(f"{quantity}_from".lower(), np.inf) / float(step)
+        high = self._numbers(f"{quantity}_below".lower(), np.inf) / float(step)
+        middle = np.select([np.isfinite(low), np.isfinite(high)], [low + 0.5, high - 0.5], default=0.0)
+        count = np.rint(middle).astype(int)
+        return Counter(quantity, step, min(0, int(count.min())), max(0, int(count.max()))), count
 
     def policy(self) -> Policy:
-        component, weight = self._numbers("component", 1.0), self._numbers("weight", 1.0)
-        parts = [
-            (float(weight[rows[0]]), self._component(rows))
-            for rows in (np.flatnonzero(component == each) for each in np.unique(component))
-        ]
-        check_sums(
-            np.array([sum(weight for weight, _ in parts)]),
-            lambda _: np.array([len(parts)]),
-            lambda _: "the components' weights",
-        )
+        """The policy: a mixture, if the table has several components."""
+        component = self._numbers("component", 1.0)
+        weight = self._numbers("weight", 1.0)
+        parts = []
+        for each in np.unique(component):
+            rows = np.flatnonzero(component == each)
+            parts.append((float(weight[rows[0]]), self._component(rows)))
+        total = sum(share for share, _ in parts)
+        check_sums(np.array([total]), lambda _: np.array([len(parts)]), lambda _: "the components' weights")
         return parts[0][1] if len(parts) == 1 else MixturePolicy(parts)
 
     def _component(self, rows: Array) -> Policy:
-        mdp, counter = self._mdp, self._counter
+        """The policy in some of the rows. Each holds from its `stage` to its `last_stage`."""
+        mdp = self._mdp
+        counter = self._counter
         states = mdp.states if counter is None else counter.labels(mdp.states)
         first = self._numbers("stage", 0.0)
         last = np.maximum(self._numbers("last_stage", 0.0), first)
@@ -139,64 +193,74 @@ class _PolicyTable:
         else:
             ends = offsets(np.bincount(block))
             if self._endless or "stage" not in self._columns:
-                policy = HistoryPolicy(
-                    states, mdp.actions, rules[: ends[-2]], ends[:-1], self._tally, rules[ends[-2] :]
-                )
+                tail = rules[ends[-2] :]  # the last stage's rules hold for ever
+                policy = HistoryPolicy(states, mdp.actions, rules[: ends[-2]], ends[:-1], self._tally, tail)
             else:
                 policy = HistoryPolicy(states, mdp.actions, rules, ends, self._tally)
         return policy if counter is None else CountingPolicy(mdp.states, mdp.actions, policy, counter)
 
     def _rules(self, rows: Array, stage: Array, n_states: int) -> tuple[Rules, Array]:
-        """Each range holds up to the next. A compact table's usual rows hold wherever no exception does."""
-        chance, key = self._numbers("probability", 1.0)[rows], stage * n_states + self._state[rows]
-        lower, action, usual = self._lower[rows], self._action[rows], np.zeros(len(rows), bool)
-        check_probabilities(chance, lambda at: self._table.place(rows[at]))
-        if "rule" in self._columns:
-            names, (codes,) = self._table.labels(self._columns["rule"])
-            usual = np.array([name == "usual" for name in names])[codes[rows]]
-        default = self._defaults(key[usual], action[usual], key, n_states)
-        starts = set(zip(key[~usual].tolist(), lower[~usual].tolist()))
-        gaps = {(at, -np.inf) for at in np.setdiff1d(np.arange(len(default)), key[~usual]).tolist()}
-        if usual.any():
-            gaps |= {(at, -np.inf) for at in key.tolist()} | set(
-                zip(key[~usual].tolist(), self._upper[rows][~usual].tolist())
-            )
-        filled = np.array([gap for gap in gaps - starts if gap[1] < np.inf]).reshape(-1, 2)
-        key, lower = np.append(key[~usual], filled[:, 0].astype(int)), np.append(lower[~usual], filled[:, 1])
-        action, chance = (
-            np.append(action[~usual], default[filled[:, 0].astype(int)]),
-            np.append(chance[~usual], np.ones(len(filled))),
-        )
-        order = np.lexsort((action, lower, key))
-        key, lower, action, chance = key[order], lower[order], action[order], chance[order]
+        """The rules in rows at given stages, and each rule's stage. Each range holds up to the next."""
+        key, lower, action, chance = self._sorted_ranges(rows, stage, n_states)
+        # Rows with the same key and lower edge are one range, in which the policy randomises.
         begins = changes(key, lower)
-        which, sums = np.cumsum(begins) - 1, np.add.reduceat(chance, np.flatnonzero(begins))
+        range_of = np.cumsum(begins) - 1
+        range_key = key[begins]
+        sums = np.add.reduceat(chance, np.flatnonzero(begins))
 
         def place(at: int) -> str:
-            return (
-                f"the policy at stage {key[begins][at] // n_states}, state {self._label(key[begins][at] % n_states)!r}"
-            )
+            return f"the policy at stage {range_key[at] // n_states}, state {self._label(range_key[at] % n_states)!r}"
 
-        check_sums(sums, lambda at: np.bincount(which)[at], place)
-        edges = Rules.from_edges(key[begins], action[begins], lower[begins], changes(key[begins]))
-        rules = Rules(key % n_states, action, chance / sums[which], edges.lower[which], edges.upper[which])
-        return rules[chance > 0], (key // n_states)[chance > 0]
+        check_sums(sums, lambda at: np.bincount(range_of)[at], place)
+        edges = Rules.from_edges(range_key, action[begins], lower[begins], changes(range_key))
+        rules = Rules(
+            state=key % n_states,
+            action=action,
+            weight=chance / sums[range_of],
+            lower=edges.lower[range_of],
+            upper=edges.upper[range_of],
+        )
+        used = chance > 0
+        return rules[used], key[used] // n_states
+
+    def _sorted_ranges(self, rows: Array, stage: Array, n_states: int) -> _Ranges:
+        """Ranges that cover every stage and state. A compact table's usual rows hold wherever no exception does."""
+        listed = _Ranges(
+            key=stage * n_states + self._state[rows],
+            lower=self._lower[rows],
+            action=self._action[rows],
+            chance=self._numbers("probability", 1.0)[rows],
+        )
+        check_probabilities(listed.chance, lambda at: self._table.place(rows[at]))
+        is_usual = self._is_usual(rows)
+        default = self._defaults(listed.at(is_usual), listed.key, n_states)
+        gaps = _gaps(listed, self._upper[rows], is_usual, default)
+        joined = _Ranges(*(np.concatenate(columns) for columns in zip(listed.at(~is_usual), gaps)))
+        return joined.at(np.lexsort((joined.action, joined.lower, joined.key)))
+
+    def _is_usual(self, rows: Array) -> Array:
+        if "rule" not in self._columns:
+            return np.zeros(len(rows), bool)
+        names, (codes,) = self._table.labels(self._columns["rule"])
+        return np.array([name == "usual" for name in names])[codes[rows]]
 
     def _label(self, state: int) -> Label:
         return self._mdp.states[state // (1 if self._counter is None else self._counter.size)]
 
-    def _defaults(self, usual_key: Array, usual_action: Array, key: Array, n_states: int) -> Array:
+    def _defaults(self, usual: _Ranges, listed_keys: Array, n_states: int) -> Array:
         """An action for each (stage, state): the usual one, or else the first that is allowed."""
-        mdp, copies = self._mdp, n_states // self._mdp.n_states
-        models = [mdp.at(min(stage, len(mdp.stages) - 1)) for stage in range(int(key.max()) // n_states + 1)]
+        mdp = self._mdp
+        copies = n_states // mdp.n_states  # of each state, one for each value of a second total
+        n_stages = int(listed_keys.max()) // n_states + 1
+        models = [mdp.at(min(stage, len(mdp.stages) - 1)) for stage in range(n_stages)]
         default = np.concatenate([np.repeat(model.pair_action[model.first_pair[:-1]], copies) for model in models])
-        default[usual_key] = usual_action
-        open_ = np.concatenate([np.repeat(np.diff(model.first_pair) > 1, copies) for model in models])
-        open_[key] = False
-        if open_.any() and "reached" not in self._columns:
-            state = self._label(int(open_.argmax()) % n_states)
+        default[usual.key] = usual.action
+        undecided = np.concatenate([np.repeat(np.diff(model.first_pair) > 1, copies) for model in models])
+        undecided[listed_keys] = False
+        if undecided.any() and "reached" not in self._columns:
+            state = self._label(int(undecided.argmax()) % n_states)
             warn(
-                f"the policy's table has no row for {open_.sum():,} choices, such as state {state!r}; "
+                f"the policy's table has no row for {undecided.sum():,} choices, such as state {state!r}; "
                 "the first allowed action was taken there"
             )
         return default

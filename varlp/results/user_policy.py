@@ -34,7 +34,10 @@ class FunctionPolicy(Policy):
 
     def __init__(self, mdp: MDP, function: Callable[..., UserInput], follows_total: bool = True) -> None:
         self._follows_total = follows_total
-        self.states, self.actions, self._function, self._mdp = mdp.states, mdp.actions, function, mdp
+        self.states = mdp.states
+        self.actions = mdp.actions
+        self._function = function
+        self._mdp = mdp
 
     @property
     def follows_total(self) -> bool:
@@ -57,16 +60,20 @@ class FunctionPolicy(Policy):
 def _choices(mdp: MDP, state: Array, answers: Sequence[UserInput]) -> tuple[Array, Array, Array]:
     """(position, action index, weight) from answers that are actions or {action: probability}."""
     index = {action: position for position, action in enumerate(mdp.actions)}
-    position, action, weight = [], [], []
+    position = []
+    action = []
+    weight = []
     for at, answer in enumerate(answers):
-        for label, chance in answer.items() if isinstance(answer, Mapping) else [(answer, 1.0)]:
+        chances = answer.items() if isinstance(answer, Mapping) else [(answer, 1.0)]
+        for label, chance in chances:
             try:
                 action.append(index[plain(label)])
             except (KeyError, TypeError):
                 raise unknown(f"action for state {mdp.states[state[at]]!r}:", label, mdp.actions) from None
             position.append(at)
             weight.append(chance)
-    where, weights = np.array(position, int), numeric(weight, "the policy's probabilities").astype(float)
+    where = np.array(position, int)
+    weights = numeric(weight, "the policy's probabilities").astype(float)
 
     def name(at: int) -> str:
         return f"the policy in state {mdp.states[state[at]]!r}"
@@ -88,28 +95,34 @@ def as_policy(mdp: MDP, given: UserInput, discount: float = 1.0, endless: bool =
     if isinstance(given, CountingPolicy):
         return given  # its inner policy is matched with the counting model
     if isinstance(given, StationaryPolicy | HistoryPolicy):
-        return given if (given.states, given.actions) == (mdp.states, mdp.actions) else _relabelled(mdp, given)
-    if callable(getattr(given, "probabilities", None)):
+        has_same_labels = given.states == mdp.states and given.actions == mdp.actions
+        return given if has_same_labels else _relabelled(mdp, given)
+    if callable(getattr(given, "probabilities", None)):  # a user's own class of policy
         return FunctionPolicy(mdp, given.probabilities)
+    n_arguments = required_arguments(given) if callable(given) else 0
+    if n_arguments == 2:
+        return FunctionPolicy(mdp, lambda state, stage, _: given(state, stage), follows_total=False)
+    if n_arguments == 3:
+        return FunctionPolicy(mdp, given)
+    state, action, weight = _choices(mdp, np.arange(mdp.n_states), _answers_by_state(mdp, given))
+    return StationaryPolicy(mdp.states, mdp.actions, Rules.always(state, action, weight))
+
+
+def _answers_by_state(mdp: MDP, given: UserInput) -> list[UserInput]:
+    """Each state's action or {action: probability}, from a function of the state, a dict, an array or a list."""
     if callable(given):
-        if required_arguments(given) == 2:
-            return FunctionPolicy(mdp, lambda state, stage, _: given(state, stage), follows_total=False)
-        if required_arguments(given) == 3:
-            return FunctionPolicy(mdp, given)
-        answers = [given(state) for state in mdp.states]
-    elif hasattr(given, "items") and not hasattr(given, "columns"):
+        return [given(state) for state in mdp.states]
+    if hasattr(given, "items"):
         by_index = {mdp.state_index(state, "state in the policy:"): answer for state, answer in given.items()}
-        answers = [by_index[s] if s in by_index else _only_action(mdp, s) for s in range(mdp.n_states)]
-    elif isinstance(given, np.ndarray) and given.shape == (mdp.n_states, mdp.n_actions):
-        answers = [dict(zip(mdp.actions, row)) for row in given]
-    elif isinstance(given, list | tuple | np.ndarray) and len(given) == mdp.n_states:
-        answers = list(given)
-    else:
-        raise ModelError(
-            "cannot read this policy; give {state: action}, {state: {action: probability}}, one action for each state, "
-            "an (S, A) array of probabilities, or a function of (state) or (state, stage, accumulated)"
-        )
-    return StationaryPolicy(mdp.states, mdp.actions, Rules.always(*_choices(mdp, np.arange(mdp.n_states), answers)))
+        return [by_index[s] if s in by_index else _only_action(mdp, s) for s in range(mdp.n_states)]
+    if isinstance(given, np.ndarray) and given.shape == (mdp.n_states, mdp.n_actions):
+        return [dict(zip(mdp.actions, row)) for row in given]
+    if isinstance(given, list | tuple | np.ndarray) and len(given) == mdp.n_states:
+        return list(given)
+    raise ModelError(
+        "cannot read this policy; give {state: action}, {state: {action: probability}}, one action for each state, "
+        "an (S, A) array of probabilities, or a function of (state) or (state, stage, accumulated)"
+    )
 
 
 def _only_action(mdp: MDP, state: int) -> Label:
@@ -120,14 +133,17 @@ def _only_action(mdp: MDP, state: int) -> Label:
 
 
 def _relabelled(mdp: MDP, policy: StationaryPolicy | HistoryPolicy) -> Policy:
-    for state in set(mdp.states) - set(policy.states):
-        raise ModelError(f"the policy has no action for state {state!r}; it was made for another model")
+    """The policy with the model's order of states and actions."""
+    missing = set(mdp.states) - set(policy.states)
+    if missing:
+        raise ModelError(f"the policy has no action for state {next(iter(missing))!r}; it was made for another model")
     state_of = mdp.state_indices(policy.states, "state in the policy:")
     action_of = np.array([mdp.actions.index(action) if action in mdp.actions else -1 for action in policy.actions])
 
     def moved(rules: Rules) -> Rules:
-        for action in rules.action[action_of[rules.action] < 0]:
-            raise unknown("action in the policy:", policy.actions[action], mdp.actions)
+        strangers = rules.action[action_of[rules.action] < 0]
+        if len(strangers):
+            raise unknown("action in the policy:", policy.actions[strangers[0]], mdp.actions)
         rules = replace(rules, state=state_of[rules.state], action=action_of[rules.action])
         return rules[np.argsort(rules.state, kind="stable")]
 
