@@ -7,9 +7,12 @@ at least any g that is below those floors, the same throughout a component, and 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from varlp._util.arrays import Array, owners
+from varlp._util.types import Matrix
 from varlp.check.base import Recomputation, stationary_pairs
 from varlp.check.chains import chain_under, frequencies
 from varlp.errors import ModelError
@@ -24,89 +27,121 @@ from varlp.results.certificate import Grid
 from varlp.results.policy import Policy
 from varlp.tolerances import EPSILON, PRECISE_BIAS, SOLVER_SLACK
 
-MOST_LOWERINGS = 1000
+MOST_LOWERINGS = 1000  # of g; a right gain needs few, and giving up only weakens the bound
+SUM_NOISE = 4 * EPSILON  # relative; what rounding can add to  P h - h
+EXIT_NOISE = 32 * EPSILON  # relative; how far g may pass P g, which is summed and then divided
+
+
+class _Dual(NamedTuple):
+    """By state, h = base + bias, and a proposal for g."""
+
+    bias: Array
+    gain: Array
+    base: Array
 
 
 class LongRun(Recomputation):
     def __init__(self, mdp: MDP, problem: Problem, grid: Grid, policy: Policy, optimistic: bool) -> None:
         if grid.follows_total:
             raise ModelError("the certificate is for another horizon")
-        self.mdp, self.levels, start = mdp, Levels(mdp.reward_levels[0]), problem.scope.start
+        self.mdp = mdp
+        self.levels = Levels(mdp.reward_levels[0])
+        start = problem.scope.start
         self._start = np.full(mdp.n_states, 1 / mdp.n_states) if start is None else mdp.start_vector(start)
-        self._usage: dict[Policy, Array] = {}
+        self._known_usage: dict[Policy, Array] = {}
 
     def per_use(self, charge: Charge, weight: float) -> Array:
         return weight * charge.by_pair(self.mdp, 0)
 
+    def cost_of(self, policy: Policy, cost: Cost, never: Cost | None = None) -> float:
+        usage = self._usage(policy)
+        if never is not None and usage @ self._by_pair(never) > 0:
+            return np.inf
+        return float(usage @ self._by_pair(cost)) + cost.constant
+
+    def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
+        zero = np.zeros(self.mdp.n_states)
+        dual = _Dual(*[*(potentials or ()), zero, zero, zero][:3])  # what is not given is 0
+        if not all(each.shape == zero.shape and np.isfinite(each).all() for each in dual):
+            return -np.inf
+        component, inside = all_end_components(self.mdp)
+        if never is None:
+            home = component
+            allowed = inside
+        else:  # a policy can stay only where it avoids those events
+            home, allowed = end_components(self.mdp, inside & (self._by_pair(never) == 0))
+        floors = _least_in_groups(self._floors(self._by_pair(cost), allowed, dual), home)
+        if component.max() == 0 or not allowed.any():
+            return float(floors.min()) + cost.constant
+        return self._through_components(floors, dual.gain, component, inside) + cost.constant
+
     def _by_pair(self, cost: Cost) -> Array:
+        """The expected cost of one use of each pair."""
         of_reward = self.mdp.expected_by_level(cost.payoff(self.mdp.reward_levels[0]))
         return of_reward if cost.per_use is None else of_reward + cost.per_use
 
-    def cost_of(self, policy: Policy, cost: Cost, never: Cost | None = None) -> float:
-        if policy not in self._usage:
-            pairs, weights = stationary_pairs(self.mdp, policy)
-            by_state = frequencies(chain_under(self.mdp, pairs, weights), self._start)
-            self._usage[policy] = np.bincount(pairs, weights * by_state[self.mdp.pair_state[pairs]], self.mdp.n_pairs)
-        usage = self._usage[policy]
-        return (
-            np.inf
-            if never is not None and usage @ self._by_pair(never) > 0
-            else float(usage @ self._by_pair(cost)) + cost.constant
-        )
+    def _usage(self, policy: Policy) -> Array:
+        """The long-run frequency of each pair."""
+        if policy not in self._known_usage:
+            mdp = self.mdp
+            pairs, weights = stationary_pairs(mdp, policy)
+            by_state = frequencies(chain_under(mdp, pairs, weights), self._start)
+            self._known_usage[policy] = np.bincount(pairs, weights * by_state[mdp.pair_state[pairs]], mdp.n_pairs)
+        return self._known_usage[policy]
 
-    def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
-        mdp, zero = self.mdp, np.zeros(self.mdp.n_states)
-        bias, gain, base = [*(potentials or ()), zero, zero, zero][:3]
-        if not all(each.shape == zero.shape and np.isfinite(each).all() for each in (bias, gain, base)):
-            return -np.inf
-        component, inside = all_end_components(mdp)
-        home, allowed = (
-            (component, inside) if never is None else end_components(mdp, inside & (self._by_pair(never) == 0))
-        )
-        floors = _least_in_groups(self._floors(self._by_pair(cost), allowed, bias, gain, base), home)
-        if component.max() == 0 or not allowed.any():
-            return float(floors.min()) + cost.constant
-        return self._through_components(floors, gain, component, inside) + cost.constant
-
-    def _floors(self, cost: Array, allowed: Array, bias: Array, gain: Array, base: Array) -> Array:
-        """By state, the least of cost + P h - h with h = base + bias, less what rounding could have added."""
-        moves, state = self.mdp.transitions, self.mdp.pair_state
+    def _floors(self, cost: Array, allowed: Array, dual: _Dual) -> Array:
+        """By state, the least of cost + P h - h over the `allowed` pairs, less what rounding could have added."""
+        moves = self.mdp.transitions
+        state = self.mdp.pair_state
+        bias, gain, base = dual
         if base.any():
-            drift, size = moves.drift(base)
-            cost = cost + drift - 4 * EPSILON * size
+            drift, drift_size = moves.drift(base)
+            cost = cost + drift - SUM_NOISE * drift_size
+        size = np.abs(bias)
+        if size.max() < PRECISE_BIAS:
+            noise = SUM_NOISE * size.max()
+        else:
+            noise = SUM_NOISE * (moves.expect(size) + size[state]) / 2
         # Elsewhere `expect` may give min(bias), which is a lower bound too. That spares most of a dense model.
         needed = allowed & (cost + bias.min() <= (bias + gain)[state])
-        size = np.abs(bias)
-        noise = 4 * size.max() if size.max() < PRECISE_BIAS else 2 * (moves.expect(size) + size[state])
-        return self.mdp.least_by_state(
-            np.where(allowed, cost + moves.expect(bias, needed) - bias[state] - EPSILON * noise, np.inf)
-        )
+        by_pair = cost + moves.expect(bias, needed) - bias[state] - noise
+        return self.mdp.least_by_state(np.where(allowed, by_pair, np.inf))
 
     def _through_components(self, floors: Array, gain: Array, component: Array, inside: Array) -> float:
-        """Lower `gain` until it meets the conditions on g. If that takes more than noise, fall back on the least
-        floor."""
-        mdp, least = self.mdp, float(floors.min())
-        usable = sure_pairs(mdp, np.ones(mdp.n_pairs, bool), np.isfinite(floors))
-        able = np.isfinite(floors) | np.logical_or.reduceat(usable, mdp.first_pair[:-1])
-        if not able[self._start > 0].all():
+        """E g(start), with `gain` lowered until it meets the conditions on g.
+
+        If that takes more than noise, the least floor is the bound instead.
+        """
+        mdp = self.mdp
+        least = float(floors.min())
+        has_floor = np.isfinite(floors)
+        usable = sure_pairs(mdp, np.ones(mdp.n_pairs, bool), has_floor)
+        gets_to_floor = has_floor | np.logical_or.reduceat(usable, mdp.first_pair[:-1])
+        if not gets_to_floor[self._start > 0].all():
             return np.inf
-        pairs = np.flatnonzero(usable & ~inside)
-        exits, origin = to_sparse(mdp.transitions.rows(pairs)).copy(), mdp.pair_state[pairs]
-        source = origin[owners(exits.indptr)]
-        exits.data[
-            (exits.indices == source) | ((component[source] >= 0) & (component[source] == component[exits.indices]))
-        ] = 0
-        values = given = np.where(able, np.maximum(_least_in_groups(np.minimum(gain, floors), component), least), 0.0)
-        scale = np.abs(floors[np.isfinite(floors)]).max()
+        origin, exits = self._ways_out(np.flatnonzero(usable & ~inside), component)
+        below_floors = _least_in_groups(np.minimum(gain, floors), component)
+        proposed = np.where(gets_to_floor, np.maximum(below_floors, least), 0.0)
+        scale = np.abs(floors[has_floor]).max()
+        g = proposed
         for _ in range(MOST_LOWERINGS):
             limit = np.full(mdp.n_states, np.inf)
-            np.minimum.at(limit, origin, exits @ values / exits.sum(axis=1))  # a way out is tried until it leaves
-            if np.all(values <= limit + 32 * EPSILON * scale):
-                return float(self._start @ values)
-            values = _least_in_groups(np.minimum(values, limit), component)
-            if np.any(values < given - SOLVER_SLACK * scale):
+            np.minimum.at(limit, origin, exits @ g / exits.sum(axis=1))  # a way out is tried until it leaves
+            if np.all(g <= limit + EXIT_NOISE * scale):
+                return float(self._start @ g)
+            g = _least_in_groups(np.minimum(g, limit), component)
+            if np.any(g < proposed - SOLVER_SLACK * scale):
                 break
         return least
+
+    def _ways_out(self, pairs: Array, component: Array) -> tuple[Array, Matrix]:
+        """The pairs' states, and their rows of P without the moves that stay in that state or in its component."""
+        origin = self.mdp.pair_state[pairs]
+        exits = to_sparse(self.mdp.transitions.rows(pairs)).copy()
+        source = origin[owners(exits.indptr)]
+        same_component = (component[source] >= 0) & (component[source] == component[exits.indices])
+        exits.data[(exits.indices == source) | same_component] = 0
+        return origin, exits
 
 
 def _least_in_groups(values: Array, group: Array) -> Array:
