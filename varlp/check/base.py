@@ -6,17 +6,20 @@ from abc import abstractmethod
 
 import numpy as np
 
-from varlp._util.arrays import Array, changes
+from varlp._util.arrays import Array, changes, owners
 from varlp.errors import ModelError
 from varlp.measures.costs import Cost
 from varlp.measures.pricing import Pricing
 from varlp.model import MDP
+from varlp.results.certificate import Grid
 from varlp.results.policy import HistoryPolicy, Policy, StationaryPolicy
 from varlp.results.rules import Rules
-from varlp.tolerances import POLICY_SUM
+from varlp.tolerances import POLICY_SUM, REWARD_ABSOLUTE, REWARD_RELATIVE
 
 
 class Recomputation(Pricing):
+    """A policy's cost, and a `bound` on every policy's, from the model's outcomes."""
+
     quick = False  # whether a bound may be a little lower than the least cost, to save time
 
     @abstractmethod
@@ -25,38 +28,60 @@ class Recomputation(Pricing):
 
 
 def final_cost(cost: Cost, never: Cost | None, x: Array) -> Array:
-    return cost.payoff(x) if never is None else np.where(never.payoff(x) > 0, np.inf, cost.payoff(x))
+    """The cost of each value of X; inf for one that must never happen."""
+    if never is None:
+        return cost.payoff(x)
+    return np.where(never.payoff(x) > 0, np.inf, cost.payoff(x))
+
+
+def rounding_errors(rewards: Array, rounded: Array, grid: Grid) -> Array:
+    """Each reward minus its value on the grid, or 0 where that is only noise."""
+    errors = rewards - rounded
+    noise = REWARD_RELATIVE * np.abs(rewards)
+    if not grid.rounds:
+        noise = np.maximum(noise, REWARD_ABSOLUTE)
+    return np.where(np.abs(errors) <= noise, 0.0, errors)
 
 
 def check_complete(policy: Policy) -> None:
     """Every state must have ranges that cover all totals, each with probabilities that sum to 1."""
-    if not isinstance(policy, StationaryPolicy | HistoryPolicy):
+    if isinstance(policy, StationaryPolicy):
+        tables = [(policy.rules, np.array([0, len(policy.rules.state)]))]
+    elif isinstance(policy, HistoryPolicy):
+        tables = [(policy.rules, policy.first)]
+        if policy.tail is not None:
+            tables.append((policy.tail, np.array([0, len(policy.tail.state)])))
+    else:
         raise ModelError("the policy is not a table")
-    tables = [
-        (policy.rules, policy.first if isinstance(policy, HistoryPolicy) else np.array([0, len(policy.rules.state)]))
-    ]
-    if isinstance(policy, HistoryPolicy) and policy.tail is not None:
-        tables.append((policy.tail, np.array([0, len(policy.tail.state)])))
     for rules, first in tables:
-        if len(rules.state) and not _covers(
-            rules, np.repeat(np.arange(len(first) - 1), np.diff(first)), len(policy.states), len(first) - 1
-        ):
+        if len(rules.state) and not _is_complete(rules, first, len(policy.states)):
             raise ModelError("the policy's table has a gap, an overlap, or probabilities that do not sum to 1")
 
 
-def _covers(rules: Rules, block: Array, n_states: int, n_blocks: int) -> bool:
-    key = block * n_states + rules.state
-    begins = np.flatnonzero(changes(key, rules.lower, rules.upper))
-    key, lower, upper = key[begins], rules.lower[begins], rules.upper[begins]
-    opens = changes(key)
-    follows = np.where(opens, -np.inf, np.roll(upper, 1))
+def _is_complete(rules: Rules, first: Array, n_states: int) -> bool:
+    """As `check_complete`, for a table whose block b has the rules first[b] to first[b + 1]."""
+    key = owners(first) * n_states + rules.state
+    begins = np.flatnonzero(changes(key, rules.lower, rules.upper))  # the first rule of each range
+    key = key[begins]
+    lower = rules.lower[begins]
+    upper = rules.upper[begins]
+    opens = changes(key)  # the first range of each state in each block
+    closes = np.roll(opens, -1)
+    previous_upper = np.where(opens, -np.inf, np.roll(upper, 1))
     sums = np.add.reduceat(rules.weight, begins)
-    every_state = np.array_equal(key[opens], np.arange(n_states * n_blocks))
-    seamless = np.array_equal(lower, follows) and (upper[np.roll(opens, -1)] == np.inf).all() and (lower <= upper).all()
-    return every_state and bool(seamless) and rules.weight.min() >= 0 and np.abs(sums - 1).max() <= POLICY_SUM
+    every_state = np.array_equal(key[opens], np.arange(n_states * (len(first) - 1)))
+    every_total = np.array_equal(lower, previous_upper) and (upper[closes] == np.inf).all() and (lower <= upper).all()
+    are_probabilities = rules.weight.min() >= 0 and np.abs(sums - 1).max() <= POLICY_SUM
+    return bool(every_state and every_total and are_probabilities)
 
 
 def stationary_pairs(mdp: MDP, policy: Policy) -> tuple[Array, Array]:
+    """The pairs that a stationary policy takes, and their probabilities."""
     if not isinstance(policy, StationaryPolicy):
         raise ModelError("the policy is not stationary")
     return mdp.pair_index(policy.rules.state, policy.rules.action), policy.rules.weight
+
+
+def first_pairs(mdp: MDP, pairs: Array) -> Array:
+    """Each state's first among a policy's pairs: a deterministic policy to start policy iteration from."""
+    return pairs[np.searchsorted(pairs, mdp.first_pair[:-1])]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from varlp._util.arrays import Array, segment_argmin
 from varlp._util.clock import tick
 from varlp._util.lu import solver
-from varlp.check.base import Recomputation, stationary_pairs
+from varlp.check.base import Recomputation, first_pairs, stationary_pairs
 from varlp.check.chains import chain_under
 from varlp.errors import ModelError
 from varlp.measures.costs import Cost
@@ -21,50 +23,66 @@ from varlp.results.policy import Policy
 from varlp.tolerances import SAME_VALUE
 
 
-def values_under(
-    mdp: MDP, live: Array, discount: float, pairs: Array, weights: Array, cost: Array, ends: Array
-) -> Array:
-    """Of a stationary policy; inf where it may get to an end of inf, or never end."""
-    chain = to_sparse(chain_under(mdp, pairs, weights))
-    failing = ~live & np.isinf(ends)
-    if discount == 1:
-        backward = (sparse.diags_array(1.0 * live) @ chain).T
-        failing = reachable(backward, failing | ~reachable(backward, ~live))
-    values, states = np.where(live | failing, 0.0, ends), np.flatnonzero(live & ~failing)
-    by_state = np.bincount(mdp.pair_state[pairs], weights * cost[pairs])
-    if len(states):
-        if (solve := solver(sparse.eye_array(len(states)) - discount * chain[states][:, states])) is None:
-            raise ModelError("the policy takes too long to end for double precision")
-        for _ in range(2):  # the second round refines
-            values[states] += solve((by_state + discount * (chain @ values) - values)[states])
-    return np.where(failing, np.inf, values)
+class EndingRuns(NamedTuple):
+    """Solves for v. A `cost` is by pair, and `ends` is by state."""
 
+    mdp: MDP
+    live: Array
+    discount: float = 1.0
 
-def least_values(
-    mdp: MDP, live: Array, discount: float, cost: Array, ends: Array, choice: Array | None = None
-) -> Array:
-    """By policy iteration from `choice`, among the policies that end; -inf if a cycle gains without bound."""
-    exits, allowed, ones = ~live & np.isfinite(ends), live[mdp.pair_state], np.ones(mdp.n_states)
-    choice = mdp.first_pair[:-1] if choice is None else choice
-    if discount == 1:
-        allowed = sure_pairs(mdp, allowed, exits)
-        ended = np.isfinite(values_under(mdp, live, 1.0, choice, ones, 0 * cost, ends))
-        choice = Router(mdp, allowed).lead(choice, ended)
-    able, seen = np.logical_or.reduceat(allowed, mdp.first_pair[:-1]), set()
-    while True:
-        tick("checking")
-        values = values_under(mdp, able, discount, choice, ones, cost, np.where(live, np.inf, ends))
-        if np.isinf(values[able]).any():
-            return np.full(mdp.n_states, -np.inf)
-        finite = np.where(np.isinf(values), 0.0, values)
-        by_pair = np.where(allowed, cost + discount * mdp.transitions.expect(finite), np.inf)
-        best = segment_argmin(by_pair, mdp.first_pair, mdp.pair_state)
-        residual = np.where(able, by_pair[best] - finite, 0.0)
-        improves = able & (by_pair[best] < by_pair[choice] - SAME_VALUE * np.abs(finite).max())
-        if not improves.any() or (key := hash(choice.tobytes())) in seen:
-            return values + (min(0.0, residual.min()) / (1 - discount) if discount < 1 else 0.0)
-        seen.add(key)
-        choice = np.where(improves, best, choice)
+    def values_under(self, pairs: Array, weights: Array, cost: Array, ends: Array) -> Array:
+        """v of a stationary policy; inf where it may get to an end of inf, or never end."""
+        mdp, live, discount = self
+        chain = to_sparse(chain_under(mdp, pairs, weights))
+        failing = ~live & np.isinf(ends)
+        if discount == 1:
+            backward = (sparse.diags_array(live.astype(float)) @ chain).T
+            never_ends = ~reachable(backward, ~live)
+            failing = reachable(backward, failing | never_ends)
+        values = np.where(live | failing, 0.0, ends)
+        unknown = np.flatnonzero(live & ~failing)
+        by_state = np.bincount(mdp.pair_state[pairs], weights * cost[pairs])
+        if len(unknown):
+            solve = solver(sparse.eye_array(len(unknown)) - discount * chain[unknown][:, unknown])
+            if solve is None:
+                raise ModelError("the policy takes too long to end for double precision")
+            for _ in range(2):  # the second round refines
+                residual = by_state + discount * (chain @ values) - values
+                values[unknown] += solve(residual[unknown])
+        return np.where(failing, np.inf, values)
+
+    def least_values(self, cost: Array, ends: Array, choice: Array | None = None) -> Array:
+        """The least v among policies that end, by policy iteration from `choice`; -inf if a cycle gains for ever."""
+        mdp, live, discount = self
+        surely = np.ones(mdp.n_states)
+        allowed = live[mdp.pair_state]
+        if choice is None:
+            choice = mdp.first_pair[:-1]
+        if discount == 1:  # keep to the pairs with which runs can surely end, and start from a policy that does
+            allowed = sure_pairs(mdp, allowed, ~live & np.isfinite(ends))
+            ends_already = np.isfinite(self.values_under(choice, surely, 0 * cost, ends))
+            choice = Router(mdp, allowed).lead(choice, ends_already)
+        can_end = np.logical_or.reduceat(allowed, mdp.first_pair[:-1])
+        runs = EndingRuns(mdp, can_end, discount)
+        ends = np.where(live, np.inf, ends)
+        seen = set()  # noise can make policy iteration cycle
+        while True:
+            tick("checking")
+            values = runs.values_under(choice, surely, cost, ends)
+            if np.isinf(values[can_end]).any():
+                return np.full(mdp.n_states, -np.inf)
+            finite = np.where(np.isinf(values), 0.0, values)
+            by_pair = np.where(allowed, cost + discount * mdp.transitions.expect(finite), np.inf)
+            best = segment_argmin(by_pair, mdp.first_pair, mdp.pair_state)
+            improves = can_end & (by_pair[best] < by_pair[choice] - SAME_VALUE * np.abs(finite).max())
+            if not improves.any() or hash(choice.tobytes()) in seen:
+                break
+            seen.add(hash(choice.tobytes()))
+            choice = np.where(improves, best, choice)
+        if discount >= 1:
+            return values
+        residual = np.where(can_end, by_pair[best] - finite, 0.0)
+        return values + min(0.0, residual.min()) / (1 - discount)  # no policy gains more than that in every step
 
 
 class EndingMeans(Recomputation):
@@ -72,12 +90,15 @@ class EndingMeans(Recomputation):
 
     follows_x = False
 
-    def __init__(
-        self, mdp: MDP, start: Array, live: Array, dead: Array, discount: float, policy: Policy, direction: int
-    ) -> None:
-        self.mdp, self._start, self._live, self._dead, self._discount = mdp, start, live, dead, discount
-        pairs = stationary_pairs(mdp, policy.components[0][1])[0]
-        self._choice, self._direction = pairs[np.searchsorted(pairs, mdp.first_pair[:-1])], direction
+    def __init__(self, runs: EndingRuns, start: Array, policy: Policy, *, dead: Array, direction: int) -> None:
+        self.mdp = runs.mdp
+        self._runs = runs
+        self._start = start
+        self._dead = dead
+        self._direction = direction
+        _, first_component = policy.components[0]
+        pairs, _ = stationary_pairs(self.mdp, first_component)
+        self._choice = first_pairs(self.mdp, pairs)
 
     def per_use(self, charge: Charge, weight: float) -> Array:
         return weight * charge.by_pair(self.mdp, 0)
@@ -85,24 +106,17 @@ class EndingMeans(Recomputation):
     def finishing(self) -> Indicator | None:
         return Indicator.unfinished(self._direction) if self._dead.any() else None
 
-    def _arguments(self, cost: Cost, never: Cost | None) -> tuple[Array, Array]:
-        by_pair = cost.as_means(self.mdp.n_pairs)
-        return by_pair, np.where(self._dead & (never is not None), np.inf, 0.0)
+    def cost_of(self, policy: Policy, cost: Cost, never: Cost | None = None) -> float:
+        pairs, weights = stationary_pairs(self.mdp, policy)
+        values = self._runs.values_under(pairs, weights, cost.as_means(self.mdp.n_pairs), self._ends(never))
+        return self._from_start(values) + cost.constant
+
+    def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
+        values = self._runs.least_values(cost.as_means(self.mdp.n_pairs), self._ends(never), self._choice)
+        return self._from_start(values) + cost.constant
+
+    def _ends(self, never: Cost | None) -> Array:
+        return np.where(self._dead, 0.0 if never is None else np.inf, 0.0)
 
     def _from_start(self, values: Array) -> float:
         return float(self._start[self._start > 0] @ values[self._start > 0])
-
-    def cost_of(self, policy: Policy, cost: Cost, never: Cost | None = None) -> float:
-        chosen = stationary_pairs(self.mdp, policy)
-        return (
-            self._from_start(values_under(self.mdp, self._live, self._discount, *chosen, *self._arguments(cost, never)))
-            + cost.constant
-        )
-
-    def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
-        return (
-            self._from_start(
-                least_values(self.mdp, self._live, self._discount, *self._arguments(cost, never), self._choice)
-            )
-            + cost.constant
-        )

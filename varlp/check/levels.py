@@ -1,126 +1,331 @@
-"""The fixed point of one level of V until a goal (see `until_goal`). A level's *depth* is counted from the top."""
+"""V until a goal on a window of levels (see `until_goal`). A level's *depth* is counted from the window's top.
+
+    V(s, depth) = the least, or the policy's average, over the options of s of  Q(option, depth)
+    Q(option, depth) = charge + the sum over the option's terms of  weight * V(target, depth - shift)
+
+V starts above every value, and is lowered until this holds.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from varlp._util.arrays import Array, distinct_keys, members, offsets, owners
+from varlp._util.clock import tick
 from varlp._util.compiled import Kernel, helper
+from varlp._util.limits import check_memory
 from varlp.check.windows import Options
 from varlp.model.graph import in_runs, least_to_goal, sinks_first
 from varlp.model.post_decision import Hop
-from varlp.tolerances import NO_WAY, PROBABILITY_FLOOR, SMALLEST_RATE, SWEEP_GAIN
+from varlp.tolerances import NO_WAY, PROBABILITY_FLOOR, SMALLEST_RATE, SWEEP_GAIN, UNKNOWN
+
+TERM_STEPS = 3.0  # microseconds for the interpreter to add one term
+USUAL_SWEEPS = 30  # a guess of how often a cycle is swept, to tell whether compiling will pay
+STATES_PER_TICK = 10_000  # solved between two looks at the clock
+
+_Lowering = Callable[[int], bool]  # `check_level` at a depth
+
+
+class LevelModel(NamedTuple):
+    """A model in which a run at state s, with z steps so far, is at the level  sign * z + height[s]."""
+
+    hop: Hop
+    shift: Array  # by term of the hop: how far the level rises
+    sign: int
+    height: Array
+    monotone: bool  # whether levels never fall
+    period: int  # every rise is a multiple of it
+    starts: Array  # this and the rest are masks of states
+    live: Array
+    goal: Array
+    dead: Array
+
+
+class Window(NamedTuple):
+    """The `size` levels from `top` down. Runs start at `start_depths`, by start state and first z."""
+
+    top: int
+    size: int
+    start_depths: Array
+
+
+class Outside(NamedTuple):
+    """V beyond the window, where it is a straight line in the level for each state."""
+
+    above: Array  # by state, one level above the window
+    slope_above: float
+    below: Array  # by state, one level below it
+    slope_below: float
+
+
+class _Order(NamedTuple):
+    """The states to solve, sinks first by the moves that stay on a level."""
+
+    states: Array
+    blocks: Array  # where each strongly connected block of them begins
+    risen: Array  # by state: the least that a run's level has risen when it gets there
+
+
+class _Layout(NamedTuple):
+    """The states to solve, sinks first, with their options and terms in that order."""
+
+    runs: Array  # where each run of states begins
+    is_cycle: Array  # by run: whether its states read one another's V on the same level
+    state: Array
+    unreached: Array  # by state: the depth from which on no run is there
+    top_cell: Array  # by state: at depth d it has z = sign * (top_cell - d)
+    first_option: Array
+    begin: Array  # by option, as in `Options`
+    end: Array
+    share: Array
+    charge: Array
+    leaves: Array  # by option: the chance that it leaves its state or its level
+    first_term: Array
+    target: Array
+    weight: Array
+    shift: Array
 
 
 class LevelSolver:
-    """The live states that runs can get to, sinks first, with their options and terms laid out in that order.
+    """Finds V on a window, for the live states that runs can get to.
 
-    At depth d a state's accumulated reward is sign * (`top_cell` - d). Where levels never fall, a state is solved only
-    at the depths at which a run from the start can be there; no such run reads it at any other.
+    Where levels never fall, a state is solved only at the depths at which a run from the start can be there; no such
+    run reads it at any other.
     """
 
-    def __init__(
-        self,
-        hop: Hop,
-        shift: Array,
-        options: Options,
-        charge: Array,
-        live: Array,
-        start: Array,
-        count: int,
-        sign: int,
-        top_cell: Array,
-    ) -> None:
-        self._monotone, self._count, self._minimise = bool(shift.min() >= 0), count, options.minimise
-        self._sign = sign
-        option, term = members(hop.first_term, options.pair)
-        source, target, rise = owners(options.first)[option], hop.source[term], shift[term]
-        moving = live[source] & live[target]
-        source, target, rise = source[moving], target[moving], rise[moving]
-        climb = least_to_goal(target, source, rise * self._monotone, start, count)  # reversed: from the start
-        assert climb is not None
-        self.wanted = wanted = live & (climb < count)
-        level = (rise == 0) & wanted[source] & wanted[target]
-        order, blocks = sinks_first(source[level], target[level], len(live))
-        order, blocks = order[wanted[order]], distinct_keys(offsets(wanted[order])[blocks], len(live) + 1)[0]
-        own = members(options.first, order)[1]
-        first, pairs = offsets(np.diff(options.first)[order]), options.pair[own]
-        option, terms = members(hop.first_term, pairs)
-        # A term that stays at its state and level is left out, and the option is tried until it leaves.
-        stays = (hop.source[terms] == order[owners(first)][option]) & (shift[terms] == 0)
-        leaves = np.where(np.bincount(option, stays, len(own)), np.bincount(option, hop.weight[terms] * ~stays), 1.0)
-        terms, first_term = terms[~stays], offsets(np.bincount(option[~stays], minlength=len(own)))
-        indices = (each.astype(np.uint32) for each in (order, first, first_term, hop.source[terms]))
-        by_state = (count - climb[order]).astype(np.int64), top_cell[order]
-        by_option = options.begin[own], options.end[own], options.share[own], charge[pairs], leaves
-        self._model = *in_runs(blocks), *indices, *by_state, *by_option, hop.weight[terms], shift[terms]
-        self._kernel = check_level.for_steps(
-            3.0 * len(terms) * count * (1 if self._monotone and len(blocks) > len(order) else 30)
+    def __init__(self, model: LevelModel, options: Options, charge: Array, window: Window) -> None:
+        self._model = model
+        self._window = window
+        self._minimise = options.minimise
+        # Depth d is in row d % n_rows, a power of 2. If levels never fall, only those within one move are kept.
+        kept = min(window.size, int(model.shift.max()) + 1) if model.monotone else window.size
+        shape = (1 << kept.bit_length(), len(model.live))
+        check_memory(8.0 * shape[0] * shape[1], f"checking {window.size:,} budgets", "use a coarser resolution")
+        self._layout = _lay_out(model, options, charge, window)
+        self._table = np.empty(shape)
+        sweeps = 1 if model.monotone and not self._layout.is_cycle.any() else USUAL_SWEEPS
+        self._kernel = check_level.for_steps(TERM_STEPS * len(self._layout.target) * window.size * sweeps)
+
+    def start_values(self, arriving: Array, lost: float, outside: Outside, tiny: float) -> Array:
+        """V at the window's `start_depths`. In the goal it is `arriving`, by depth, and in a dead end it is `lost`.
+
+        A value that would fall by less than `tiny` has converged.
+        """
+        model = self._model
+        window = self._window
+        arguments = (
+            self._table,
+            window.size,
+            model.sign,
+            model.monotone,
+            self._minimise,
+            tiny,
+            *outside,
+            *self._layout,
         )
 
-    def lower(self, table: Array, depth: int, above: Array, below: Array, slopes: Array, tiny: float) -> bool:
-        """Lower a row until it is a fixed point. Returns whether it moved."""
-        flags = self._monotone, self._minimise
-        return self._kernel(table, depth, self._count, above, below, slopes, *flags, tiny, self._sign, *self._model)
+        def lower(depth: int) -> bool:
+            return self._kernel(depth, *arguments)
+
+        starts = np.flatnonzero(model.starts)
+        values = outside.above[starts, None] - outside.slope_above * (window.start_depths + 1)  # for a start above it
+        unsolved = np.where(model.dead, lost, UNKNOWN)
+        solve = self._level_by_level if model.monotone else self._as_a_whole
+        for depth, row in solve(lower, unsolved, arriving):
+            start, cell = np.nonzero(window.start_depths == depth)
+            values[start, cell] = row[starts[start]]
+        return _all_settled(values)
+
+    def _level_by_level(self, lower: _Lowering, unsolved: Array, arriving: Array) -> Iterator[tuple[int, Array]]:
+        """Solve each level once, from the top down. Yields the depths at which runs may start, each with its V."""
+        model = self._model
+        start_depths = self._window.start_depths
+        shallowest_start = int(start_depths.min())
+        # Runs are only at depths that differ from a start's by a multiple of the period.
+        depths = np.arange(self._window.size)
+        depths = depths[np.isin(depths % model.period, start_depths % model.period)]
+        goal = np.flatnonzero(model.goal)
+        is_read = model.dead.copy()
+        is_read[self._layout.state] = True
+        read = np.flatnonzero(is_read)
+        unsolved = unsolved[read]
+        n_rows = len(self._table)
+        for depth in self._ticking(depths):
+            row = self._table[depth % n_rows]
+            row[read] = unsolved
+            row[goal] = arriving[depth]
+            lower(depth)
+            if depth >= shallowest_start:
+                yield depth, row
+
+    def _as_a_whole(self, lower: _Lowering, unsolved: Array, arriving: Array) -> Iterator[tuple[int, Array]]:
+        """Solve every level in turn, until none changes. Yields the depths at which runs start, each with its V."""
+        depths = np.arange(self._window.size)
+        self._table[:] = unsolved
+        self._table[: len(depths), np.flatnonzero(self._model.goal)] = arriving[:, None]
+        changed = True
+        while changed:
+            changed = False
+            for depth in self._ticking(depths):
+                changed |= lower(depth)
+        for depth in set(self._window.start_depths.flat):
+            if 0 <= depth < len(depths):
+                yield depth, self._table[depth]
+
+    def _ticking(self, depths: Array) -> Iterator[int]:
+        """The depths in turn, with a look at the clock now and then."""
+        next_tick = 0
+        for depth in depths.tolist():
+            if depth >= next_tick:
+                tick(f"checking, budget {depth:,}")
+                next_tick = depth + 1 + STATES_PER_TICK // len(self._model.live)
+            yield depth
+
+
+def _states_to_solve(model: LevelModel, options: Options, n_levels: int) -> _Order:
+    """The live states that runs can get to before their level has risen by `n_levels`."""
+    hop = model.hop
+    n_states = len(model.live)
+    option, term = members(hop.first_term, options.pair)
+    source = owners(options.first)[option]
+    moving = model.live[source] & model.live[hop.source[term]]
+    source = source[moving]
+    target = hop.source[term[moving]]
+    rise = model.shift[term[moving]]
+    length = rise if model.monotone else np.zeros_like(rise)
+    risen = least_to_goal(target, source, length, model.starts, n_levels)  # reversed: from the start
+    assert risen is not None
+    wanted = model.live & (risen < n_levels)
+    on_level = (rise == 0) & wanted[source] & wanted[target]
+    order, blocks = sinks_first(source[on_level], target[on_level], n_states)
+    blocks, _ = distinct_keys(offsets(wanted[order])[blocks], n_states + 1)
+    order = order[wanted[order]]
+    return _Order(order, blocks, risen[order])
+
+
+def _lay_out(model: LevelModel, options: Options, charge: Array, window: Window) -> _Layout:
+    """A term that stays at its state and level is left out, and the option is tried until it leaves."""
+    hop = model.hop
+    states, blocks, risen = _states_to_solve(model, options, window.size)
+    runs, is_cycle = in_runs(blocks)
+    owner, own = members(options.first, states)
+    pairs = options.pair[own]
+    option, terms = members(hop.first_term, pairs)
+    stays = (hop.source[terms] == states[owner][option]) & (model.shift[terms] == 0)
+    can_stay = np.bincount(option, stays, len(own)) > 0
+    leaving_weight = np.bincount(option, np.where(stays, 0.0, hop.weight[terms]))
+    terms = terms[~stays]
+    # Indices are unsigned, which spares compiled code the test for a negative one.
+    return _Layout(
+        runs=runs,
+        is_cycle=is_cycle,
+        state=states.astype(np.uint32),
+        unreached=(window.size - risen).astype(np.int64),
+        top_cell=window.top - model.height[states],
+        first_option=offsets(np.diff(options.first)[states]).astype(np.uint32),
+        begin=options.begin[own],
+        end=options.end[own],
+        share=options.share[own],
+        charge=charge[pairs],
+        leaves=np.where(can_stay, leaving_weight, 1.0),
+        first_term=offsets(np.bincount(option[~stays], minlength=len(own))).astype(np.uint32),
+        target=hop.source[terms].astype(np.uint32),
+        weight=hop.weight[terms],
+        shift=model.shift[terms],
+    )
 
 
 @Kernel
 def check_level(
-    table: Array, depth: int, count: int, above: Array, below: Array, slopes: Array, monotone: bool, minimise: bool,
-    tiny: float, sign: int, runs: Array, is_cycle: Array, order: Array, first: Array, first_term: Array, target: Array,
-    deepest: Array, top_cell: Array, begin: Array, end: Array, share: Array, charge: Array, leaves: Array,
-    weight: Array, shift: Array,
+    depth: int, table: Array, n_levels: int, sign: int, monotone: bool, minimise: bool, tiny: float,
+    above: Array, slope_above: float, below: Array, slope_below: float,  # Outside
+    runs: Array, is_cycle: Array, state: Array, unreached: Array, top_cell: Array, first_option: Array,  # _Layout
+    begin: Array, end: Array, share: Array, charge: Array, leaves: Array,
+    first_term: Array, target: Array, weight: Array, shift: Array,
 ) -> bool:  # fmt: skip
-    mask, changed, clamp = len(table) - 1, False, minimise and not monotone
+    """Lower V at one depth until it is a fixed point. Returns whether it changed.
+
+    The work for one term is so small that a call would outweigh it, so the loops are written out here.
+    """
+    mask = len(table) - 1  # depth & mask is its row
     row = table[depth & mask]
+    puts_back = minimise and not monotone  # for a bound, a run that leaves by the top is put back on the edge
+    changed = False
     for run in range(len(is_cycle)):
-        moved, repeats = True, is_cycle[run]
-        while moved:
-            moved = False
+        repeats = is_cycle[run]
+        settles_at_once = monotone and not repeats
+        sweeps_again = True
+        while sweeps_again:
+            fell = False
             for at in range(runs[run], runs[run + 1]):
-                if depth >= deepest[at]:
+                if depth >= unreached[at]:
                     continue
-                best, total, leaving = np.inf, 0.0, 0.0
-                for option in range(first[at], first[at + 1]):
+                least = np.inf
+                total = 0.0
+                leaving = 0.0
+                for option in range(first_option[at], first_option[at + 1]):
                     if not (minimise or begin[option] <= sign * (top_cell[at] - depth) < end[option]):
                         continue
-                    value = charge[option]
+
+                    # Q, but for the terms that stay.
+                    q = charge[option]
                     for term in range(first_term[option], first_term[option + 1]):
-                        to, deep = target[term], depth - shift[term]
-                        if 0 <= deep < count:
-                            value += weight[term] * table[np.uint64(deep & mask), to]
-                        elif deep < 0:
-                            value += weight[term] * (table[0, to] if clamp else above[to] - slopes[0] * (deep + 1))
+                        to = target[term]
+                        landing = depth - shift[term]
+                        if 0 <= landing < n_levels:
+                            q += weight[term] * table[np.uint64(landing & mask), to]
+                        elif landing >= 0:
+                            q += weight[term] * (below[to] - slope_below * (landing - n_levels))
+                        elif puts_back:
+                            q += weight[term] * table[0, to]
                         else:
-                            value += weight[term] * (below[to] - slopes[1] * (deep - count))
+                            q += weight[term] * (above[to] - slope_above * (landing + 1))
+
+                    # V = q + (1 - leaves) V  gives  V = q / leaves. Dividing by 1 is skipped for speed.
                     if not minimise:
-                        total, leaving = total + share[option] * value, leaving + share[option] * leaves[option]
+                        total += share[option] * q
+                        leaving += share[option] * leaves[option]
                     elif leaves[option] == 1:
-                        best = min(best, value)
+                        least = min(least, q)
                     elif leaves[option] > 0:
-                        best = min(best, value / leaves[option])
-                value = best if minimise else total if leaving == 1 else total / leaving if leaving > 0 else np.inf
-                before = row[order[at]]
+                        least = min(least, q / leaves[option])
+                if minimise:
+                    value = least
+                elif leaving == 1:
+                    value = total
+                else:
+                    value = total / leaving if leaving > 0 else np.inf
+
+                before = row[state[at]]
                 falls = value < before - SWEEP_GAIN * abs(before) - tiny
-                value, changed, moved = value if falls else before, changed | falls, moved | (falls & repeats)
-                row[order[at]] = settled_value(value) if monotone and not repeats else value
-        for at in range(runs[run], runs[run + 1] if monotone and repeats else runs[run]):
-            row[order[at]] = settled_value(row[order[at]])
+                fell |= falls
+                value = value if falls else before
+                row[state[at]] = settled(value) if settles_at_once else value
+            changed |= fell
+            sweeps_again = fell and repeats
+        if monotone and repeats:
+            for at in range(runs[run], runs[run + 1]):
+                row[state[at]] = settled(row[state[at]])
     return changed
 
 
 @helper
-def settled_value(value: float) -> float:
-    """As `settled`, for one value."""
-    if (abs(value) <= NO_WAY) & ((abs(value) >= PROBABILITY_FLOOR) | (value == 0)):
-        return value
-    return value * np.inf if abs(value) > 1 else np.sign(value) * PROBABILITY_FLOOR * (abs(value) > SMALLEST_RATE)
-
-
-def settled(values: Array) -> Array:
+def settled(value: float) -> float:
     """What stayed unknown is inf, and what headed for 0 is 0. What is possible stays clear of 0."""
+    size = abs(value)
+    if (size <= NO_WAY) & ((size >= PROBABILITY_FLOOR) | (size == 0)):  # the usual case, in a single branch
+        return value
+    if size > NO_WAY:
+        return value * np.inf
+    return np.sign(value) * (PROBABILITY_FLOOR if size > SMALLEST_RATE else 0.0)
+
+
+def _all_settled(values: Array) -> Array:
+    """`settled` for each value, in place. It is called only for the few that it can change."""
     size = np.abs(values)
-    values[size > NO_WAY] *= np.inf
-    small = size < PROBABILITY_FLOOR
-    values[small] = np.sign(values[small]) * PROBABILITY_FLOOR * (size[small] > SMALLEST_RATE)
+    unsettled = ((size > NO_WAY) & (size < np.inf)) | ((size > 0) & (size < PROBABILITY_FLOOR))
+    values[unsettled] = [settled(value) for value in values[unsettled].tolist()]
     return values
