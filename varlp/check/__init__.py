@@ -8,8 +8,16 @@ the far end of the bounds: by weak duality every feasible policy costs at least
 So for each kind of X, the check needs only a policy's cost and a lower bound on the least cost. Each has a module here
 that computes both from the model's outcomes. For totals, both are the same backward recursion, whereas the solver
 evaluates forwards.
+
+    audit, claim    the two facts
+    reports         the constraints' reported values, slacks and prices
+    long_run        steady state, with `chains` for a policy's frequencies
+    over_time       a horizon or a discount, with `staged`, `lattice` and `windows`
+    until_goal      a goal, with `levels`
+    ending          means with a discount or until a goal
 """
 
-from varlp.check.audit import Claim, audit
+from varlp.check.audit import audit
+from varlp.check.claim import Claim
 
 __all__ = ["Claim", "audit"]
