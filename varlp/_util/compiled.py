@@ -3,6 +3,9 @@
 A *kernel* is written once, in the subset of Python that Numba takes. Its innermost loops are *vector* functions, which
 have a NumPy body for the interpreter and a scalar loop for the compiler. Both do the same arithmetic in the same order,
 so the choice never changes an answer. VARLP_COMPILE=always or never overrides it.
+
+Numba takes about a microsecond longer to recognise a NamedTuple than a plain tuple. So a kernel that is called at every
+stage takes a record as `tuple(record)`, and names its fields again inside.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
-from typing import Any, Generic, ParamSpec, Self, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, Self, TypeVar
 
 from varlp._util import clock
 from varlp.errors import require
@@ -23,11 +26,21 @@ from varlp.errors import require
 P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., object])
+Fields = tuple[Any, ...]  # those of a NamedTuple, as a plain tuple
 
 INTERPRETED_STEPS = 600_000  # of about a microsecond each, in one solve: as long as it takes to load Numba
 THREADED_WORK = 400_000  # operations from which a second thread repays its start
 
-_unregistered: list[tuple[Callable[..., object], Callable[..., object]]] = []
+
+class _Callee(NamedTuple):
+    """A function that kernels call, and the body that Numba compiles for it."""
+
+    function: Callable[..., object]
+    body: Callable[..., object]
+    counts_references: bool
+
+
+_unregistered: list[_Callee] = []  # until Numba is imported
 _CORES = os.cpu_count()
 _lock = threading.RLock()
 
@@ -36,7 +49,7 @@ def vector(loop: Callable[..., object]) -> Callable[[F], F]:
     """Compiled kernels call `loop` in place of the decorated function."""
 
     def remember(function: F) -> F:
-        _unregistered.append((function, loop))
+        _unregistered.append(_Callee(function, loop, counts_references=True))
         return function
 
     return remember
@@ -47,16 +60,30 @@ def helper(function: F) -> F:
     return vector(function)(function)
 
 
+def borrowing_helper(function: F) -> F:
+    """A `helper` that neither allocates an array nor returns one.
+
+    Numba then need not count references to the arrays that it is given, which in an inner loop can double the time.
+    """
+    _unregistered.append(_Callee(function, function, counts_references=False))
+    return function
+
+
 def _numba() -> ModuleType:
-    numba, extending = require("numba"), require("numba.extending")
+    """Numba, once it knows every function that kernels may call."""
+    numba = require("numba")
+    extending = require("numba.extending")
     while _unregistered:
-        function, loop = _unregistered.pop()
-        choose = functools.wraps(loop)(lambda *_, loop=loop: loop)
-        extending.overload(function, strict=False, jit_options={"_nrt": True, "forceinline": True})(choose)
+        function, body, counts_references = _unregistered.pop()
+        choose = functools.wraps(body)(lambda *_, body=body: body)
+        options = {"_nrt": counts_references, "forceinline": True}
+        extending.overload(function, strict=False, jit_options=options)(choose)
     return numba
 
 
 class Kernel(Generic[P, R]):
+    """A decorator for a loop that can be interpreted or compiled. `for_steps` chooses."""
+
     def __init__(self, function: Callable[P, R]) -> None:
         self.interpreted = function
         self._dispatcher: Any = None  # Numba is untyped
@@ -76,6 +103,7 @@ class Kernel(Generic[P, R]):
         return self._load
 
     def _load(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        """The first compiled call, whose arguments give the types to compile for."""
         with _lock:
             if self._dispatcher is None:
                 self._dispatcher = self._compile(args)
@@ -83,7 +111,9 @@ class Kernel(Generic[P, R]):
 
     def _compile(self, args: tuple[object, ...]) -> Callable[P, R]:
         """Time spent compiling is not held against a time limit, since it cannot be cut short."""
-        numba, running, began = _numba(), clock.current(), time.perf_counter()
+        numba = _numba()
+        running = clock.current()
+        began = time.perf_counter()
         events = require("numba.core.event")
         try:
             dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy")(self.interpreted)
@@ -107,6 +137,7 @@ class Kernel(Generic[P, R]):
         return dispatcher
 
     def is_loaded(self, version: Callable[P, R]) -> bool:
+        """Whether a version is compiled and ready, so that two threads can run it at once."""
         return version is self._dispatcher
 
 
@@ -128,6 +159,7 @@ class Workers:
         version = kernel.for_steps(steps)
         if work < THREADED_WORK or not kernel.is_loaded(version) or _CORES == 1:
             return [version(*args, 0, 1)]
-        self._pool = self._pool or ThreadPoolExecutor(1)
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(1)
         second = self._pool.submit(version, *args, 1, 2)
         return [version(*args, 0, 2), second.result()]

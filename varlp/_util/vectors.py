@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from varlp._util.arrays import Array
-from varlp._util.compiled import helper, vector
+from varlp._util.compiled import borrowing_helper, vector
 from varlp.tolerances import EPSILON
 
 ULPS = 4 * EPSILON
@@ -22,6 +22,7 @@ def add_scaled(out: Array, source: Array, weight: float) -> None:
 
 
 def _add_four(out: Array, data: Array, at: Array, weight: Array) -> None:
+    # The weights are read before the loop, since the compiler cannot know that writing to `out` leaves them alone.
     a, b, c, d = data[at[0] :], data[at[1] :], data[at[2] :], data[at[3] :]
     wa, wb, wc, wd = weight[0], weight[1], weight[2], weight[3]
     for i in range(len(out)):
@@ -35,8 +36,9 @@ def add_four(out: Array, data: Array, at: Array, weight: Array) -> None:
     out += (a + b) + (c + d)
 
 
-@helper
+@borrowing_helper
 def add_waiting(out: Array, data: Array, at: Array, weight: Array, count: int) -> None:
+    """Like `add_four`, for the first `count` places."""
     for k in range(count):
         add_scaled(out, data[at[k] : at[k] + len(out)], weight[k])
 
@@ -52,6 +54,7 @@ def _add_line(out: Array, first: float, slope: float) -> None:
 
 @vector(_add_line)
 def add_line(out: Array, first: float, slope: float) -> None:
+    """Add first + slope * i to out[i]."""
     out += first if slope == 0 else first + slope * np.arange(len(out))
 
 
@@ -77,7 +80,8 @@ def keep_least(out: Array, other: Array) -> None:
 
 def _keep_off_zero(out: Array, floor: float) -> None:
     for i in range(len(out)):
-        out[i] += floor if out[i] > 0 else -floor if out[i] < 0 else 0.0
+        away = floor if out[i] > 0 else -floor
+        out[i] += away if abs(out[i]) > 0 else 0.0
 
 
 @vector(_keep_off_zero)
@@ -99,16 +103,22 @@ def straight_length(values: Array, slope: float, tolerance: float) -> int:
     """How many leading values lie within `tolerance` of the line through the first."""
     line = values[0] if slope == 0 else values[0] + slope * np.arange(len(values))
     off = (values > line + tolerance) | (values < line - tolerance)
-    return int(off.argmax()) or len(values)
+    first_off = int(off.argmax())  # 0 if none is, since the first value lies on the line
+    return first_off if first_off > 0 else len(values)
 
 
-@helper
+@borrowing_helper
 def trimmed(values: Array, left: float, right: float, tolerance: float) -> tuple[int, int]:
     """The part to keep, if the rest is read as lines of slope `left` and `right`. That errs by 2 * tolerance."""
-    first, last = abs(values[0]), abs(values[-1])
-    begin = straight_length(values, left, tolerance + (ULPS * first if first < np.inf else 0.0)) - 1
-    flat = straight_length(values[begin:][::-1], -right, tolerance + (ULPS * last if last < np.inf else 0.0))
-    return begin, len(values) + 1 - flat
+    begin = straight_length(values, left, tolerance + _noise(values[0])) - 1
+    straight_at_end = straight_length(values[begin:][::-1], -right, tolerance + _noise(values[-1]))
+    return begin, len(values) + 1 - straight_at_end
+
+
+@borrowing_helper
+def _noise(value: float) -> float:
+    """How far rounding may have moved a value."""
+    return ULPS * abs(value) if abs(value) < np.inf else 0.0
 
 
 def _total(values: Array) -> float:
@@ -120,6 +130,7 @@ def _total(values: Array) -> float:
 
 @vector(_total)
 def total(values: Array) -> float:
+    """The sum from left to right, as the loop takes it. NumPy's own sum goes by halves, and so rounds otherwise."""
     return float(values.cumsum()[-1]) if len(values) else 0.0
 
 
