@@ -18,19 +18,19 @@ from varlp.settings.steady.long_run import SteadySetting
 
 
 def ignore_an_action(patch):
-    hop, cost = backward.WindowedPass._hop, SteadySetting.pair_cost
+    back_up, cost = backward.WindowedPass._back_up, SteadySetting.pair_cost
 
-    def without_last(self, step, shift, order, charge, *rest):
-        charge = np.zeros(len(order)) if charge is None else charge.copy()
-        charge[step.first_option[1:][np.diff(step.first_option) > 1] - 1] += 100
-        return hop(self, step, shift, order, charge, *rest)
+    def without_last(self, following, hop, *rest):
+        charge = hop.charge.copy()
+        charge[hop.first_option[1:][np.diff(hop.first_option) > 1] - 1] += 100
+        return back_up(self, following, hop._replace(charge=charge), *rest)
 
     def penalised(self, given):
         values, first = cost(self, given).copy(), self.mdp.first_pair
         values[first[1:][np.diff(first) > 1] - 1] += 100
         return values
 
-    patch.setattr(backward.WindowedPass, "_hop", without_last)
+    patch.setattr(backward.WindowedPass, "_back_up", without_last)
     patch.setattr(SteadySetting, "pair_cost", penalised)
 
 

@@ -24,8 +24,9 @@ from varlp.settings.evaluated import Evaluation
 from varlp.settings.forward.blending import Blender, most_cells
 from varlp.settings.forward.masses import Recorded
 from varlp.settings.horizon.axis import Axis, Lattice, Listed, Unaugmented, list_totals
-from varlp.settings.horizon.backward import ERRORS_PER_STAGE, WindowedPass, listed_pass
+from varlp.settings.horizon.backward import ERRORS_PER_STAGE, WindowedPass
 from varlp.settings.horizon.flow_lp import FiniteOccupancy, flow_entries
+from varlp.settings.horizon.listed_pass import listed_pass
 from varlp.settings.horizon.quantile_iteration import QuantileIteration
 from varlp.settings.horizon.staged_means import StagedMeans
 from varlp.settings.horizon.stages import Stages
@@ -174,16 +175,17 @@ class AugmentedSetting(RunningTotal):
             self.family.thin_on(self.grid), float(axis.step), self.grid.rounds and self.family.trims_coarsely
         )
         split = not self.grid.rounds or cost.payoff_with(never).favours(self.direction)
-        run = WindowedPass(axis, cost, never, span, error / (ERRORS_PER_STAGE * (axis.count + 1)), split)
-        found = run.run(orders, None if spend is None else spend / axis.count)
-        self.pass_work = max(self.pass_work, run.work)
+        tolerance = error / (ERRORS_PER_STAGE * (axis.count + 1))
+        backward = WindowedPass(axis, cost, never, span=span, tolerance=tolerance, split=split)
+        function, found, work = backward.run(orders, tie=None if spend is None else spend / axis.count)
+        self.pass_work = max(self.pass_work, work)
         starts = sum(
-            self.start[state] * run.values(state, np.arange(span + 1)) for state in np.flatnonzero(self.start).tolist()
+            self.start[state] * function.at(state, np.arange(span + 1)) for state in np.flatnonzero(self.start).tolist()
         )
         policy = None if found is None else lambda cell: self.timeline.switching_policy(found, cell)
         return Induction(
             np.asarray(starts),
-            lambda cell: run.values(np.arange(len(self.start)), cell),
+            lambda cell: function.at(np.arange(len(self.start)), cell),
             policy,
             2 * error,
             spend or 0.0,

@@ -1,27 +1,48 @@
-"""Backward induction over (state, cell): in trimmed windows on a lattice, or over a list of totals."""
+"""Backward induction on a lattice of totals.
+
+Notation:
+
+    t = 0, ..., T     the stage
+    s, a              a state, and an action that it allows
+    z                 the *cell*: the reward accumulated so far, in whole steps of the lattice
+    r_t, r_T(s)       an outcome's reward and the final reward, discounted and in whole steps
+    c_t(s, a), c_T(s) the discounted *charges* for using a pair and for ending in a state
+    f(z)              the cost of the total z
+
+The least expected cost to go is
+
+    V_T(s, z) = c_T(s) + f(z + r_T(s))
+    V_t(s, z) = min over a of  c_t(s, a) + E[V_{t+1}(s', z + r_t)]
+
+Where many pairs share their outcomes up to a sure reward, the second line is taken as "choose, then draw". The pair
+pays its sure reward and leads to a *draw* d, whose expectation is computed once for all of them:
+
+    W_t(d, z) = E[V_{t+1}(s', z + the rest of r_t)]
+    V_t(s, z) = min over a of  c_t(s, a) + W_t(d(s, a), z + the sure reward)
+
+Each of these four lines is one *hop* (`model.post_decision`), and `backup` computes any hop. It keeps a function only
+in the window of cells where it is not a straight line.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from varlp._util import clock
-from varlp._util.arrays import Array, changes, owners
+from varlp._util.arrays import Array
 from varlp._util.compiled import Workers
 from varlp._util.limits import check_memory
 from varlp.measures.costs import Cost
-from varlp.model import MDP
 from varlp.model.post_decision import Hop
-from varlp.settings.horizon.axis import Lattice, Listed
-from varlp.settings.horizon.backup import BLOCK, back_up, lay_out_values
-from varlp.tolerances import PROBABILITY_FLOOR, SAME_VALUE
+from varlp.settings.horizon.axis import Lattice
+from varlp.settings.horizon.backup import BLOCK, Accuracy, LatticeHop, ValueFunction, back_up, lay_out_values
 
 TERM_STEPS = 8.0  # microseconds for the interpreter to do one term of one block
 TERM_WORK = 40  # cells that take as long as starting a term
-LISTED_ENTRIES = 2_000_000  # of a table of action values
 ERRORS_PER_STAGE = 6  # in tolerances: two hops, each trimmed to within two and skipping within one
 
 
@@ -35,147 +56,179 @@ class Switches:
     pair: Array
 
 
+class PassResult(NamedTuple):
+    values: ValueFunction  # V_0
+    switches: Switches | None  # a policy, if one was asked for
+    work: float
+
+
 def terminal_values(cost: Cost, never: Cost | None, totals: Array) -> Array:
+    """f: the cost of each total, which is inf where the event `never` happens."""
     values = cost.payoff(totals)
-    return values if never is None else np.where(never.payoff(totals) > 0, np.inf, values)
+    if never is None:
+        return values
+    return np.where(never.payoff(totals) > 0, np.inf, values)
 
 
 class WindowedPass:
-    """The value function of one cost, for runs that start in the cells 0 to `span`.
+    """One backward pass for one cost, for runs that start in the cells 0 to `span`.
 
-    `split` allows the post-decision form where it rounds twice. That errs the same way as the rounding does, so it is
-    sound for a cost that is monotone in the rounding's direction.
+    Each stage may err by ERRORS_PER_STAGE times the `tolerance`. `split` allows "choose, then draw" even where it
+    rounds twice. That errs the same way as the rounding does, so it is sound for a cost that is monotone in the
+    rounding's direction.
     """
 
-    def __init__(self, axis: Lattice, cost: Cost, never: Cost | None, span: int, tolerance: float, split: bool) -> None:
-        self._axis, self._stages, self._cost, self._tolerance = axis, axis.stages, cost, float(tolerance)
-        self._span, self._split, self.work = span, split, 0.0
-        self._left, self._right = (slope * float(axis.step) for slope in cost.payoff.end_slopes)
-        payoff = cost.payoff_with(never)
-        self._monotone = payoff.is_monotone
+    def __init__(
+        self, axis: Lattice, cost: Cost, never: Cost | None, *, span: int, tolerance: float, split: bool
+    ) -> None:
+        self._axis = axis
+        self._stages = axis.stages
+        self._cost = cost
+        self._never = never
+        self._payoff = cost.payoff_with(never)
+        self._tolerance = float(tolerance)
+        self._split = split
+        self._reach = _reach(axis, span, split)
         self._shifts: dict[Hop, Array] = {}
-        self._reach = self._reach_by_hop()
-        least, most = self._reach.pop()
-        marks = payoff.cells(axis.step) or [least]
-        low, high = (min(max(end, least), most) for end in (min(marks), max(marks) + 1))
+        self._workers = Workers()
+        self._spare = np.empty(0)  # memory for the next function
+        self._work = 0.0
+
+    def run(self, orders: Sequence[Array], tie: float | None) -> PassResult:
+        """V_0 and, with a `tie`, a policy: the first pair in the stage's order that is within `tie` of the best."""
+        reach = self._reach
+        count = self._axis.count
+        valuing = Accuracy(self._tolerance, self._payoff.is_monotone, chooses=False, tie=0.0)
+        choosing = valuing if tie is None else valuing._replace(chooses=True, tie=float(tie))
+        switches = []
+        with self._workers:
+            values = self._cost_of_totals()  # f
+            values, _ = self._back_up(values, self._ending(), reach.at_stage[count], valuing, 1)  # V_T
+            for stage in reversed(range(count)):
+                clock.tick(f"backward induction, stage {stage}")
+                choose, draw = self._hops(stage, orders[min(stage, len(orders) - 1)])
+                if draw is not None:
+                    values, _ = self._back_up(values, draw, reach.at_draw[stage], valuing, stage + 1)  # W_t
+                values, chosen = self._back_up(values, choose, reach.at_stage[stage], choosing, stage + 1)  # V_t
+                switches.append(chosen)
+        clock.current().work += self._work
+        policy = None if tie is None else _joined(switches[::-1], self._stages.mdp.n_states)
+        return PassResult(values, policy, self._work)
+
+    def _cost_of_totals(self) -> ValueFunction:
+        """f as a function with one row. Its window holds the thresholds that a run can reach."""
+        axis = self._axis
+        least, most = self._reach.at_stage[-1]
+        thresholds = self._payoff.cells(axis.step) or [least]
+        low = min(max(min(thresholds), least), most)
+        high = min(max(max(thresholds) + 1, least), most)
         check_memory(
             60.0 * (high - low), f"the {high - low:,} totals between the thresholds", "use a coarser resolution"
         )
-        self._data, self._spare = terminal_values(cost, never, axis.value(np.arange(low, high + 1))), np.empty(0)
-        self._rows = np.array([[0, low, high - low + 1]])
+        data = terminal_values(self._cost, self._never, axis.value(np.arange(low, high + 1)))
+        left, right = (slope * float(axis.step) for slope in self._cost.payoff.end_slopes)
+        return ValueFunction(data, np.array([[0, low, len(data)]]), left, right)
 
-    def _hops(self, stage: int) -> tuple[Hop, ...]:
-        return self._stages.mdp.at(stage).step_forms.hops(self._split)
+    def _ending(self) -> LatticeHop:
+        """The hop from f to V_T: each state has one option, which surely adds the final reward."""
+        n_states = self._stages.mdp.n_states
+        one_each = np.arange(n_states + 1)
+        charge = np.zeros(n_states)
+        if self._cost.per_use is not None:
+            charge = self._cost.per_use[self._stages.final] * self._stages.discount**self._axis.count
+        return LatticeHop(
+            first_option=one_each,
+            first_term=one_each,
+            source=np.zeros(n_states, np.int64),
+            weight=np.ones(n_states),
+            shift=self._axis.final.astype(np.int64),
+            order=np.arange(n_states),
+            charge=charge,
+        )
 
-    def _reach_by_hop(self) -> list[tuple[int, int]]:
-        """The cells that runs can be in before each hop, before stage T, and at the end."""
-        axis = self._axis
-        if all(len(model.step_forms.hops(self._split)) == 1 for model in self._stages.models):
-            return list(zip(axis.least.astype(int).tolist(), (axis.most + self._span).astype(int).tolist()))
-        reach = [(0, self._span)]
-        for stage in range(axis.count):
-            before, hops = reach[-1], self._hops(stage)
-            if len(hops) == 2:
-                low, high = axis.added(stage, hops[0].reward_range)
-                reach.append((before[0] + int(low), before[1] + int(high)))
-            twice = len(hops) == 2 and axis.tally.rounds
-            low, high = axis.least[stage + 1] - axis.least[stage], axis.most[stage + 1] - axis.most[stage]
-            reach.append((before[0] + int(low) - twice, before[1] + int(high) + twice))
-        return [*reach, (reach[-1][0] + int(axis.final.min()), reach[-1][1] + int(axis.final.max()))]
+    def _hops(self, stage: int, order: Array) -> tuple[LatticeHop, LatticeHop | None]:
+        """The hop in which a stage's pair is chosen, and the hop of its draws if it has one."""
+        stages = self._stages
+        hops = stages.mdp.at(stage).step_forms.hops(self._split)
+        charge = hops[0].no_charge
+        if self._cost.per_use is not None:
+            charge = self._cost.per_use[stages.block(stage)] * stages.discount**stage
+        choose = self._on_lattice(hops[0], stage, order, charge)
+        if len(hops) == 1:
+            return choose, None
+        return choose, self._on_lattice(hops[1], stage, hops[1].options, hops[1].no_charge)
 
-    def run(self, orders: Sequence[Array], tie: float | None) -> Switches | None:
-        """With `tie`, also choose: the best mean among the actions within that of the best."""
-        axis, stages, per_use, found = self._axis, self._stages, self._cost.per_use, []
-        each = np.arange(stages.mdp.n_states + 1)
-        ending = Hop(each, each, np.zeros(len(each) - 1, np.int64), np.ones(len(each) - 1), axis.final)
-        with Workers() as self._workers:
-            charge = None if per_use is None else per_use[stages.final] * stages.discount**axis.count
-            self._hop(ending, axis.final.astype(np.int64), ending.options, charge, -1.0, 1)
-            for stage in range(axis.count - 1, -1, -1):
-                clock.tick(f"backward induction, stage {stage}")
-                choose, *draw = self._hops(stage)
-                for hop in draw:
-                    self._hop(hop, self._shift(stage, hop), hop.options, None, -1.0, stage + 1)
-                charge = None if per_use is None else per_use[stages.block(stage)] * stages.discount**stage
-                order, chosen = orders[min(stage, len(orders) - 1)], -1.0 if tie is None else float(tie)
-                found.append(self._hop(choose, self._shift(stage, choose), order, charge, chosen, stage + 1))
-        clock.current().work += self.work
-        if tie is None:
-            return None
-        stage_of = np.repeat(np.arange(axis.count)[::-1], [len(piece) // 3 for piece in found])
-        state, cell, pair = np.concatenate(found).reshape(-1, 3).T
-        order = np.argsort(stage_of * stages.mdp.n_states + state, kind="stable")
-        return Switches(stage_of[order], state[order], cell[order].astype(float), pair[order])
-
-    def _shift(self, stage: int, hop: Hop) -> Array:
+    def _on_lattice(self, hop: Hop, stage: int, order: Array, charge: Array) -> LatticeHop:
+        """The hop with its rewards in whole steps. Without a discount those are the same at every stage."""
         if self._stages.discount != 1 or hop not in self._shifts:
             self._shifts[hop] = self._axis.added(stage, hop.reward).astype(np.int64)
-        return self._shifts[hop]
+        return LatticeHop(hop.first_option, hop.first_term, hop.source, hop.weight, self._shifts[hop], order, charge)
 
-    def _hop(self, hop: Hop, shift: Array, order: Array, charge: Array | None, tie: float, to_go: int) -> Array:
-        terms, rows = len(shift), np.empty((len(hop.first_option) - 1, 3), np.int64)
-        plan = lay_out_values.for_steps(terms, terms * TERM_STEPS * to_go)
-        straight = self._left == self._right
-        cells, work = plan(
-            self._rows, hop.first_option, hop.first_term, hop.source, shift, straight, *self._reach.pop(), rows
+    def _back_up(
+        self, following: ValueFunction, hop: LatticeHop, cells: CellRange, accuracy: Accuracy, stages_left: int
+    ) -> tuple[ValueFunction, Array]:
+        """The function one hop before `following`, and its switches as rows of (state, cell, pair).
+
+        The next call overwrites `following`. `stages_left` only tells whether compiling will pay.
+        """
+        n_terms = len(hop.shift)
+        rows = np.empty((len(hop.first_option) - 1, 3), np.int64)
+        lay_out = lay_out_values.for_steps(n_terms, ahead=n_terms * TERM_STEPS * stages_left)
+        slopes_differ = following.left != following.right
+        size, work = lay_out(
+            following.rows, slopes_differ, hop.first_option, hop.first_term, hop.source, hop.shift, *cells, rows
         )
-        if cells > len(self._spare):
-            check_memory(24.0 * cells, f"backward induction on {cells:,} augmented states", "use a coarser resolution")
-            self._spare = np.empty(cells + cells // 4)
-        found = self._workers.run(
-            back_up, TERM_STEPS * (terms + work / BLOCK), work, self._data, self._rows, self._left, self._right,
-            hop.first_option, order, hop.no_charge if charge is None else charge, hop.first_term, hop.source,
-            hop.weight, shift, self._spare, rows, self._tolerance, tie, self._monotone,
-        )  # fmt: skip
-        self._data, self._spare, self._rows = self._spare, self._data, rows
-        self.work += sum(int(part[0]) for part in found) + TERM_WORK * terms
-        return np.concatenate([part[1:] for part in found])
-
-    def values(self, states: Array | int, cells: Array | int) -> Array:
-        """At stage 0, once it has run."""
-        begin, low, size = self._rows[states].T
-        inside = np.clip(cells - low, 0, size - 1)
-        beyond = cells - low - inside
-        return self._data[begin + inside] + beyond * np.where(beyond < 0, self._left, self._right)
+        if size > len(self._spare):
+            check_memory(24.0 * size, f"backward induction on {size:,} augmented states", "use a coarser resolution")
+            self._spare = np.empty(size + size // 4)
+        values = ValueFunction(self._spare, rows, following.left, following.right)
+        interpreted_steps = TERM_STEPS * (n_terms + work / BLOCK)
+        arguments = (tuple(following), tuple(hop), tuple(accuracy), values.data, values.rows)
+        (operations, switches), *other_threads = self._workers.run(back_up, interpreted_steps, work, *arguments)
+        for more_operations, more_switches in other_threads:
+            operations += more_operations
+            switches = np.concatenate((switches, more_switches))
+        self._spare = following.data
+        self._work += int(operations) + TERM_WORK * n_terms
+        return values, switches
 
 
-def listed_pass(
-    axis: Listed, cost: Cost, never: Cost | None, orders: Sequence[Array], tie: float
-) -> tuple[Array, Switches]:
-    """The least cost from each state, and a policy."""
-    stages, count, found = axis.stages, axis.count, []
-    cells = np.arange(len(axis.totals[count]))
-    values = terminal_values(cost, never, axis.totals[-1])[axis.move(count, cells, axis.final[:, None])]
-    if cost.per_use is not None:
-        values += cost.per_use[stages.final, None] * stages.discount**count
-    for stage in range(count - 1, -1, -1):
-        model, width = stages.mdp.at(stage), len(axis.totals[stage])
-        charge = 0.0 if cost.per_use is None else cost.per_use[stages.block(stage), None] * stages.discount**stage
-        pieces = np.array_split(np.arange(width), min(width, 1 + width * model.n_pairs // LISTED_ENTRIES))
-        solved = [
-            _least(model, _action_values(axis, stage, values, piece) + charge, orders[stage], tie) for piece in pieces
-        ]
-        values, chosen = (np.hstack(part) for part in zip(*solved))
-        values += PROBABILITY_FLOOR * np.sign(values)
-        state, cell = np.divmod(np.flatnonzero(changes(chosen.ravel())), width)
-        found.append((np.full(len(state), stage), state, axis.totals[stage][cell], chosen[state, cell]))
-        clock.current().work += width * len(model.step_forms.direct.source)
-    return values[:, 0], Switches(*map(np.concatenate, zip(*found[::-1])))
+def _joined(by_stage: Sequence[Array], n_states: int) -> Switches:
+    """The switches of all stages, from each stage's rows of (state, cell, pair)."""
+    stage = np.repeat(np.arange(len(by_stage)), [len(rows) for rows in by_stage])
+    state, cell, pair = np.concatenate(by_stage).T
+    order = np.argsort(stage * n_states + state, kind="stable")
+    return Switches(stage[order], state[order], cell[order].astype(float), pair[order])
 
 
-def _action_values(axis: Listed, stage: int, following: Array, cells: Array) -> Array:
-    clock.tick(f"backward induction, stage {stage}")
-    model = axis.stages.mdp.at(stage)
-    hop, levels = model.step_forms.direct, model.reward_levels[0]
-    keys, key = np.unique(hop.source * len(levels) + np.searchsorted(levels, hop.reward), return_inverse=True)
-    landing = axis.move(stage, cells, axis.added(stage, levels)[:, None])
-    reached = following[keys[:, None] // len(levels), landing[keys % len(levels)]]
-    return sparse.csr_array((hop.weight, key, hop.first_term), shape=(model.n_pairs, len(keys))) @ reached
+CellRange = tuple[int, int]  # the least cell and the greatest
 
 
-def _least(model: MDP, by_pair: Array, order: Array, tie: float) -> tuple[Array, Array]:
-    """By state and cell, the least value and the first pair in `order` that ties with it."""
-    begins = model.first_pair[:-1]
-    least = np.minimum.reduceat(by_pair, begins)
-    tied = by_pair[order] <= (least + tie + SAME_VALUE * np.abs(least))[owners(model.first_pair)]
-    return least, order[np.minimum.reduceat(np.where(tied, np.arange(len(order))[:, None], len(order)), begins)]
+class _Reach(NamedTuple):
+    """The cells that runs can be in. No function is needed outside them."""
+
+    at_stage: list[CellRange]  # before each of the stages 0 to T, and then at the end
+    at_draw: dict[int, CellRange]  # by stage, between choosing and drawing
+
+
+def _reach(axis: Lattice, span: int, split: bool) -> _Reach:
+    """The reach of runs that start in the cells 0 to `span`."""
+    if all(len(model.step_forms.hops(split)) == 1 for model in axis.stages.models):
+        at_stage = list(zip(axis.least.astype(int).tolist(), (axis.most + span).astype(int).tolist()))
+        return _Reach(at_stage, {})
+    least = 0
+    most = span
+    reach = _Reach([(least, most)], {})
+    for stage in range(axis.count):
+        hops = axis.stages.mdp.at(stage).step_forms.hops(split)
+        if len(hops) == 2:
+            low, high = axis.added(stage, hops[0].reward_range)
+            reach.at_draw[stage] = (least + int(low), most + int(high))
+            if axis.tally.rounds:  # rounding twice can end one cell further out than rounding once
+                least -= 1
+                most += 1
+        least += int(axis.least[stage + 1] - axis.least[stage])
+        most += int(axis.most[stage + 1] - axis.most[stage])
+        reach.at_stage.append((least, most))
+    reach.at_stage.append((least + int(axis.final.min()), most + int(axis.final.max())))
+    return reach
