@@ -15,6 +15,7 @@ from varlp.api.simulation import simulate
 from varlp.api.verification import verify
 from varlp.errors import InfeasibleError, LimitError, ModelError, ModelWarning, SolverError, VarlpError
 from varlp.io import load, read, save, write
+from varlp.lp.via_linprog import Solver
 from varlp.measures import ConditionalValueAtRisk, Frequency, Mean, Probability, Utility, ValueAtRisk
 from varlp.model import MDP
 from varlp.reporting import report
@@ -28,7 +29,7 @@ from varlp.version import VERSION as __version__
 __all__ = [
     "MDP", "read", "write", "save", "load", "examples",
     "ValueAtRisk", "ConditionalValueAtRisk", "Mean", "Probability", "Frequency", "Utility",
-    "maximize", "minimize", "frontier", "evaluate", "assess", "simulate", "verify", "cross_check", "compare",
+    "maximize", "minimize", "frontier", "evaluate", "assess", "simulate", "verify", "cross_check", "compare", "Solver",
     "formulate", "explain", "report", "policy_table", "plots",
     "Solution", "Policy", "Distribution", "Certificate", "Formulation",
     "VarlpError", "ModelError", "InfeasibleError", "SolverError", "LimitError", "ModelWarning",

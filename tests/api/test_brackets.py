@@ -14,7 +14,7 @@ import pytest
 import varlp
 from varlp import MDP, Mean, ModelWarning, Probability, ValueAtRisk
 from varlp._util import clock, progress
-from varlp.search.bracket import Refinement
+from varlp.search.bracket import Bracketing
 from varlp.settings import grids
 
 PATIENT = {"discount": 0.9, "start": "good"}
@@ -62,16 +62,16 @@ def test_interpreted_and_compiled_loops_give_the_same_answer(machine, monkeypatc
 
 @pytest.mark.parametrize("stop", ["time", "ctrl-c"])
 def test_a_stopped_solve_hands_over_its_best_certified_policy(machine, monkeypatch, stop):
-    solve_on = Refinement._on
+    solve_on = Bracketing.on
 
-    def stopping(self, grid):
-        if self._previous is not None and stop == "ctrl-c":
+    def stopping(self, grid, coarser, *rest):
+        if coarser is not None and stop == "ctrl-c":
             raise KeyboardInterrupt
-        clock.current().started -= 1e6 * (self._previous is not None)
-        return solve_on(self, grid)
+        clock.current().started -= 1e6 * (coarser is not None)
+        return solve_on(self, grid, coarser, *rest)
 
     optimum = varlp.maximize(machine, ValueAtRisk(0.1), **PATIENT).value
-    monkeypatch.setattr(Refinement, "_on", stopping)
+    monkeypatch.setattr(Bracketing, "on", stopping)
     with pytest.raises(varlp.LimitError) as caught:
         varlp.maximize(machine, ValueAtRisk(0.1), **PATIENT, time_limit=1e5 if stop == "time" else None)
     so_far = caught.value.solution

@@ -12,7 +12,7 @@ from varlp import Mean, SolverError, ValueAtRisk
 from varlp.api import workspace
 from varlp.backends import crash_basis
 from varlp.model.derived import with_outcomes
-from varlp.search import bracket, inner
+from varlp.search import posed
 from varlp.settings.horizon import axis, backward
 from varlp.settings.steady.long_run import SteadySetting
 
@@ -37,10 +37,10 @@ def ignore_an_action(patch):
 def shift_a_reward(patch):
     family_of = workspace.family_of
 
-    def shifted(mdp, *rest):
+    def shifted(mdp, *rest, **named):
         table = mdp.transitions.outcomes()
         moved = dataclasses.replace(table, reward=table.reward + (np.arange(len(table.reward)) % 2 == 0))
-        return family_of(varlp.MDP(with_outcomes(mdp, moved, {})), *rest)
+        return family_of(varlp.MDP(with_outcomes(mdp, moved, {})), *rest, **named)
 
     patch.setattr(workspace, "family_of", shifted)
 
@@ -57,10 +57,9 @@ def round_the_wrong_way(patch):
 
 
 def drop_a_constraint(patch):
+    rows_of = posed.rows_of
     patch.setattr(
-        bracket,
-        "rows_of",
-        lambda setting, problem: inner.rows_of(setting, dataclasses.replace(problem, constraints={})),
+        posed, "rows_of", lambda setting, problem: rows_of(setting, dataclasses.replace(problem, constraints={}))
     )
 
 
@@ -103,8 +102,8 @@ def test_a_fault_in_the_solver_never_yields_a_wrong_answer(fault, options, monke
 def test_highs_beating_dynamic_programming_is_an_error(machine, monkeypatch):
     honest = crash_basis.by_dynamic_programming
 
-    def pessimistic(task, name):
-        answer = honest(task, name)
+    def pessimistic(task):
+        answer = honest(task)
         return dataclasses.replace(answer, bound=answer.bound + 0.01, estimate=answer.estimate + 0.01)
 
     monkeypatch.setattr(crash_basis, "by_dynamic_programming", pessimistic)

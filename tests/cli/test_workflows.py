@@ -7,7 +7,7 @@ import pytest
 import varlp
 from varlp._util import clock
 from varlp.cli import main
-from varlp.search.bracket import Refinement
+from varlp.search.bracket import Bracketing
 
 
 @pytest.fixture
@@ -52,13 +52,13 @@ def test_confidence_and_gap(ask):
 
 
 def test_a_time_out_still_writes_the_best_policy_so_far(ask, monkeypatch):
-    solve_on = Refinement._on
+    solve_on = Bracketing.on
 
-    def late(self, grid):
-        clock.current().started -= 1e6 * (self._previous is not None)
-        return solve_on(self, grid)
+    def late(self, grid, coarser, *rest):
+        clock.current().started -= 1e6 * (coarser is not None)
+        return solve_on(self, grid, coarser, *rest)
 
-    monkeypatch.setattr(Refinement, "_on", late)
+    monkeypatch.setattr(Bracketing, "on", late)
     found = ask(
         "solve --example maintenance --alpha 0.1 --discount 0.9 --start good --time-limit 1e5 --save so_far.varlp",
         code=4,

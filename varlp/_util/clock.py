@@ -110,10 +110,13 @@ def narrowing(low: bool, high: bool) -> Iterator[None]:
         clock.narrowing = before
 
 
-def interruptible(work: Callable[[], T], doing: str, cancel: Callable[[], object] | None = None) -> T:
+def interruptible(
+    work: Callable[[], T], doing: str, cancel: Callable[[], object] | None = None, may_hang: bool = False
+) -> T:
     """Run native code in a thread, so that the time limit, progress and Ctrl-C stay alive.
 
-    The thread is no daemon: one that still ran at exit would abort the process, so Python waits for it.
+    The thread is no daemon: one that still ran at exit would abort the process, so Python waits for it. But it
+    does not wait for work that `may_hang`.
     """
     outcome: Future[T] = Future()
 
@@ -123,7 +126,7 @@ def interruptible(work: Callable[[], T], doing: str, cancel: Callable[[], object
         except BaseException as error:
             outcome.set_exception(error)
 
-    thread = threading.Thread(target=run, daemon=False)
+    thread = threading.Thread(target=run, daemon=may_hang)
     thread.start()
     try:
         while not wait([outcome], POLL_SECONDS).done:

@@ -57,3 +57,8 @@ def typable(value: float, side: float, digits: int = 10) -> str:
         repr(float(value))
     )
     return f"{float(rounded):.{digits}g}"
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 step" and "3 steps"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

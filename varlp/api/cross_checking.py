@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 from varlp._util.display import text_table
 from varlp.api.optimisation import solve
-from varlp.api.options import RESAMPLING, Options, taking_options
+from varlp.api.options import Keywords, Options, taking_options
 from varlp.errors import ModelError
 from varlp.measures import Measure
 from varlp.model import MDP
@@ -18,7 +18,8 @@ from varlp.tolerances import OPTIMALITY, REWARD_ABSOLUTE
 
 def overlap(one: tuple[float, float], other: tuple[float, float]) -> bool:
     """Whether two proven brackets can hold the same optimum."""
-    low, high = max(one[0], other[0]), min(one[1], other[1])
+    low = max(one[0], other[0])
+    high = min(one[1], other[1])
     return low <= high or math.isclose(low, high, rel_tol=2 * OPTIMALITY, abs_tol=REWARD_ABSOLUTE)
 
 
@@ -46,8 +47,8 @@ class CrossCheck:
         return f"{problem}\n{table}\nThey {'agree' if self.agree else 'DISAGREE'}."
 
 
-@taking_options(*RESAMPLING)
-def cross_check(mdp: MDP, objective: Measure, sense: str = "max", **options: Unpack[Options]) -> CrossCheck:
+@taking_options()
+def cross_check(mdp: MDP, objective: Measure, sense: str = "max", **keywords: Unpack[Keywords]) -> CrossCheck:
     """Solve twice: by HiGHS on the whole LP ("highs-plain"), and by dynamic programming ("dense").
 
     Under constraints, which "dense" does not take, the other side is "highs:decomposition".
@@ -76,12 +77,14 @@ def cross_check(mdp: MDP, objective: Measure, sense: str = "max", **options: Unp
     >>> varlp.cross_check(varlp.examples.maintenance(), varlp.ValueAtRisk(0.1), horizon=5, start="good").agree
     True
     """
-    if "backend" in options or options.get("deterministic"):
+    if "backend" in keywords or keywords.get("deterministic"):
         raise ModelError(
             "cross_check chooses its two backends, and has no second for deterministic=True; use varlp.compare"
         )
-    other = "dense" if options.get("subject_to") is None and options.get("then") is None else "highs:decomposition"
-    plain = solve(mdp, objective, sense, options | Options(backend="highs-plain"))
-    same_step = Options() if plain.resolution is None else Options(resolution=plain.resolution, gap=None)
-    second = solve(mdp, objective, sense, options | same_step | Options(backend=other))
+    options = Options(**keywords)
+    other = "dense" if options.subject_to is None and options.then is None else "highs:decomposition"
+    plain = solve(mdp, objective, sense, replace(options, backend="highs-plain"))
+    if plain.resolution is not None:  # so that both round alike
+        options = replace(options, resolution=plain.resolution, gap=None)
+    second = solve(mdp, objective, sense, replace(options, backend=other))
     return CrossCheck({"highs-plain": plain, other: second})

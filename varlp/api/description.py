@@ -13,7 +13,7 @@ from varlp.model import MDP
 from varlp.model.graph import closed_classes
 from varlp.model.levels import grid_step
 from varlp.problem import Scope
-from varlp.settings.grids import GridChooser
+from varlp.settings.grids import GridRule
 from varlp.settings.horizon.augmented import HorizonFamily
 from varlp.settings.steady.network import Network
 
@@ -39,20 +39,32 @@ def describe(mdp: MDP, horizon: int | None = None, start: UserInput = None) -> d
     if not mdp.stages:
         facts |= _structure(mdp)
     if horizon is None and not mdp.stages:
-        flows = min(2, facts["end_components"])
-        size = {"rows": flows * mdp.n_states + (flows == 1), "columns": flows * mdp.n_pairs}
-        size["non_zeros"] = flows * (mdp.transitions.size + 2 * mdp.n_pairs)
+        size = _steady_size(mdp, is_multichain=facts["end_components"] > 1)
     else:
         size = _finite_size(mdp, horizon, start)
-    return facts | {
-        "lp": size | {"gigabytes": float(f"{size['non_zeros'] * LP_BYTES_PER_ENTRY / 1e9:.2g}")} if size else None
+    if not size:
+        return facts | {"lp": None}
+    gigabytes = float(f"{size['non_zeros'] * LP_BYTES_PER_ENTRY / 1e9:.2g}")
+    return facts | {"lp": size | {"gigabytes": gigabytes}}
+
+
+def _steady_size(mdp: MDP, is_multichain: bool) -> dict[str, int]:
+    """A multichain model has a second flow in place of the row that sums the first to 1."""
+    flows = 2 if is_multichain else 1
+    return {
+        "rows": 2 * mdp.n_states if is_multichain else mdp.n_states + 1,
+        "columns": flows * mdp.n_pairs,
+        "non_zeros": flows * (mdp.transitions.size + 2 * mdp.n_pairs),
     }
 
 
 def _structure(mdp: MDP) -> dict[str, Json]:
     components = Network(mdp).components
     transient = mdp.n_states - len(components.states)
-    kind = "multichain" if components.count > 1 else "weakly communicating" if transient else "communicating"
+    if components.count > 1:
+        kind = "multichain"
+    else:
+        kind = "weakly communicating" if transient else "communicating"
     closed = int(closed_classes(mdp.transitions.adjacency(np.ones(mdp.n_pairs, bool))).max()) + 1
     return {
         "structure": kind,
@@ -66,7 +78,7 @@ def _finite_size(mdp: MDP, horizon: int | None, start: UserInput) -> dict[str, i
     """At most, for any target; empty when the rewards would have to be rounded."""
     start = np.full(mdp.n_states, 1 / mdp.n_states) if start is None and mdp.start is None else start
     family = HorizonFamily(mdp, Scope.checked(mdp, horizon, None, start))
-    if (grid := GridChooser(family, "down", 1).exact()) is None:
+    if (grid := GridRule(family, "down").exact()) is None:
         return {}
     cells = math.ceil(family.axis(grid).widths(Payoff.shortfall(0.0) + Payoff.excess(0.0)).sum())
     return {

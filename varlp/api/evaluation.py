@@ -12,16 +12,16 @@ from varlp._util.progress import Progress
 from varlp._util.types import Frame, UserInput
 from varlp.api.following import FollowedPolicy
 from varlp.api.options import documenting_options
-from varlp.backends.base import check_precision
 from varlp.errors import ModelError
 from varlp.measures import ConditionalValueAtRisk, Mean, Measure, ValueAtRisk
 from varlp.measures.of_distribution import checked_of, named_quantity
 from varlp.model import MDP
 from varlp.problem import Problem, Scope
-from varlp.problem.statement import SENSES
+from varlp.problem.statement import checked_sense
 from varlp.results.distribution import Distribution
 from varlp.results.policy import Policy
 from varlp.results.solution import Solution
+from varlp.settings.precision import Precision
 from varlp.tolerances import complement
 
 USUAL_ALPHA = 0.05
@@ -81,8 +81,8 @@ def evaluate(
     0.125
     """
     scope = Scope.checked(mdp, horizon, discount, start, terminal_reward, until)
-    check_precision(resolution, gap)
-    return FollowedPolicy(mdp, scope, policy, resolution, gap, sense).distribution(quantity_of(mdp, of))
+    followed = FollowedPolicy(mdp, scope, policy, precision=Precision(resolution, gap), sense=sense)
+    return followed.distribution(quantity_of(mdp, of))
 
 
 def quantity_of(mdp: MDP, of: UserInput) -> str | None:
@@ -156,70 +156,80 @@ def assess(
     if solved is not None and horizon is None and discount is None and until is None:
         given = solved.scope.keywords() | {name: value for name, value in given.items() if value is not None}
     scope = Scope.checked(mdp, **given)
-    check_precision(resolution, gap)
+    precision = Precision(resolution, gap)
     chosen = usual_measures(mdp, solved, sense) if measures is None else _named_measures(measures)
     pinned = {name: measure.pinned(mdp, scope.horizon) for name, measure in chosen.items()}
     with clock.running(time_limit, progress):
         followed = {
-            name: follow(mdp, scope, policy, pinned.values(), resolution, gap, sense) for name, policy in named.items()
+            name: FollowedPolicy(mdp, scope, policy, measures=pinned.values(), precision=precision, sense=sense)
+            for name, policy in named.items()
         }
         return comparison(followed, pinned)
 
 
-def follow(
-    mdp: MDP, scope: Scope, policy: UserInput, measures: Iterable[Measure], *options: UserInput
-) -> FollowedPolicy:
-    """The policy, ready for these pinned measures. The `options` are resolution, gap and sense."""
-    problems = [Problem(measure, "max", scope) for measure in measures]
-    thin, by_stage = min(each.thinnest_tail for each in problems), any(each.counts_stages for each in problems)
-    return FollowedPolicy(mdp, scope, policy, *options, thin=thin, by_stage=by_stage)  # type: ignore[misc]
-
-
 def comparison(followed: Mapping[str, FollowedPolicy], measures: Mapping[str, Measure]) -> Frame:
-    columns, ranges = {}, dict[str, UserInput]()
+    """The table of `assess`. Where only one end of a range is finite, that end stands for it."""
+    middles = {}
+    ranges = {}
     for name, measure in measures.items():
         low, high = np.array([each.range_of(measure) for each in followed.values()]).T
-        columns[name] = np.where(
-            np.isfinite(low) == np.isfinite(high), low / 2 + high / 2, np.where(np.isfinite(low), low, high)
-        )
-        ranges |= {} if np.array_equal(low, high) else {f"{name} low": low, f"{name} high": high}
-    return data_frame(columns | ranges, index=list(followed))
+        finite_end = np.where(np.isfinite(low), low, high)
+        middles[name] = np.where(np.isfinite(low) == np.isfinite(high), low / 2 + high / 2, finite_end)
+        if not np.array_equal(low, high):
+            ranges[f"{name} low"] = low
+            ranges[f"{name} high"] = high
+    return data_frame(middles | ranges, index=list(followed))
 
 
 def usual_measures(mdp: MDP, solved: Problem | None, sense: str | None = None) -> dict[str, Measure]:
-    """The tails are at the solved problem's level, if it has one."""
-    low_is_good = mdp.reward_name == "cost" if solved is None else solved.direction(mdp) < 0
-    low_is_good = low_is_good if sense is None else SENSES.get(sense) == "min"
-    alpha = complement(USUAL_ALPHA) if low_is_good else USUAL_ALPHA
-    levels = [] if solved is None else [level for level in solved.needs.alphas if 0 < level < 1]
-    alpha = next(iter(levels), alpha)
-    tails = {
+    """The mean, VaR and CVaR, and each quantity's mean. The tails are at the solved problem's level, if it has one."""
+    if sense is not None:
+        low_is_good = checked_sense(sense) == "min"
+    elif solved is not None:
+        low_is_good = solved.direction(mdp) < 0
+    else:
+        low_is_good = mdp.reward_name == "cost"
+    solved_at = [] if solved is None else [level for level in solved.needs.alphas if 0 < level < 1]
+    alpha = next(iter(solved_at), complement(USUAL_ALPHA) if low_is_good else USUAL_ALPHA)
+    measures: dict[str, Measure] = {
+        "mean": Mean(),
         f"VaR {alpha:g}": ValueAtRisk(alpha),
         f"CVaR {alpha:g}": ConditionalValueAtRisk(alpha, "upper" if low_is_good else "lower"),
     }
-    quantities = [name for name in mdp.quantities if not (mdp.is_estimated and name == "observations")]
-    return {"mean": Mean(), **tails, **{f"mean {name}": Mean(name) for name in quantities}}
+    for name in mdp.quantities:
+        if not (mdp.is_estimated and name == "observations"):
+            measures[f"mean {name}"] = Mean(name)
+    return measures
 
 
 def _named_policies(mdp: MDP, policies: UserInput) -> dict[str, UserInput]:
-    if isinstance(policies, Mapping) and not policies:
-        raise ModelError("there is no policy to assess; give a dict of them by name")
-    is_rule = isinstance(policies, Mapping) and all(
-        mdp.has_state(key) and (isinstance(value, Hashable) and value in mdp.actions) for key, value in policies.items()
-    )
-    if isinstance(policies, Mapping) and not is_rule:
-        return dict(policies)
+    """From a dict of them by name, a list of solved ones, or one alone, which may itself be a dict."""
+    if isinstance(policies, Mapping):
+        if not policies:
+            raise ModelError("there is no policy to assess; give a dict of them by name")
+        return {"policy": policies} if _is_one_rule(mdp, policies) else dict(policies)
     if isinstance(policies, list) and policies and all(isinstance(each, Solution | Policy) for each in policies):
         return {f"policy {number}": each for number, each in enumerate(policies, 1)}
     return {"policy": policies}
 
 
-def _named_measures(measures: UserInput) -> dict[str, Measure]:
-    listed = [measures] if isinstance(measures, Measure | str) or not isinstance(measures, Iterable) else measures
-    named: dict[str, UserInput] = (
-        dict(listed) if isinstance(listed, Mapping) else {str(measure): measure for measure in listed}
+def _is_one_rule(mdp: MDP, given: Mapping[UserInput, UserInput]) -> bool:
+    """Whether a dict leads from states to actions."""
+    return all(
+        mdp.has_state(key) and isinstance(value, Hashable) and value in mdp.actions for key, value in given.items()
     )
-    for name, measure in named.items() or [("none", None)]:
+
+
+def _named_measures(measures: UserInput) -> dict[str, Measure]:
+    if isinstance(measures, Mapping):
+        named = dict(measures)
+    elif isinstance(measures, Iterable) and not isinstance(measures, str):
+        named = {str(measure): measure for measure in measures}
+    else:
+        named = {str(measures): measures}
+    if not named:
+        raise ModelError("there is no measure to assess by; give one such as Mean() or ValueAtRisk(0.1)")
+    for name, measure in named.items():
         if not isinstance(measure, Measure):
             raise ModelError(
                 f"the measure {name!r} is a {type(measure).__name__}; give one such as Mean() or ValueAtRisk(0.1)"

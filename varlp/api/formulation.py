@@ -13,9 +13,9 @@ from varlp._util import clock
 from varlp._util.arrays import Array
 from varlp._util.atomic import PathLike
 from varlp._util.types import UserInput
-from varlp.api.options import RESAMPLING, Options, taking_options
-from varlp.api.workspace import Prepared, Workspace, pose
-from varlp.backends import Method
+from varlp.api.options import Keywords, Options, taking_options
+from varlp.api.prepared import Prepared
+from varlp.api.workspace import Solved, Workspace
 from varlp.backends.milp import candidates, with_choices
 from varlp.backends.whole_lp import occupancy_for, pricer, whole_program
 from varlp.errors import InfeasibleError, ModelError
@@ -24,15 +24,19 @@ from varlp.lp.explain import Explanation, check_small
 from varlp.lp.live import LiveModel
 from varlp.lp.program import LinearProgram, LPSolution
 from varlp.lp.via_cvxpy import CvxpyModel
+from varlp.lp.via_linprog import Solver
 from varlp.lp.via_pulp import PulpModel
 from varlp.measures import Measure
 from varlp.measures.base import checked_number
 from varlp.measures.costs import Cost, Tail
 from varlp.model import MDP
+from varlp.problem import Problem
+from varlp.results.certificate import Grid
 from varlp.results.policy import Policy, StationaryPolicy
+from varlp.results.solution import Solution
 from varlp.search.any_start import require_start
-from varlp.search.inner import rows_of
-from varlp.settings.base import Setting
+from varlp.search.posed import rows_of
+from varlp.settings.base import Setting, TotalFamily
 from varlp.settings.grids import grid_for_lp
 from varlp.settings.steady.balance_lp import SteadyOccupancy
 from varlp.settings.steady.long_run import SteadySetting
@@ -67,13 +71,13 @@ class Formulation(LinearProgram):
         """The dual LP. Its variables are d(objective)/d(rhs) of this one's rows."""
         return Formulation(**_fields(super().dual()), target=self.target)
 
-    def solve(self, backend: str = "highs", solver_options: Mapping[str, object] | None = None) -> LPSolution:
+    def solve(self, backend: str | Solver = "highs", solver_options: Mapping[str, object] | None = None) -> LPSolution:
         """Hand the LP as it is to a solver. No certificate is made.
 
         Parameters
         ----------
-        backend : str, default "highs"
-            Or "scipy", "cvxpy:SOLVER" or "pulp:SOLVER".
+        backend : str or Solver, default "highs"
+            Or "scipy", "cvxpy:SOLVER", "pulp:SOLVER", or your own `Solver`.
         solver_options : dict, optional
 
         Returns
@@ -160,7 +164,7 @@ def explain(program: Formulation) -> Explanation:
     return program.explain()
 
 
-@taking_options(*RESAMPLING)
+@taking_options()
 def formulate(
     mdp: MDP,
     objective: Measure,
@@ -168,7 +172,7 @@ def formulate(
     *,
     target: float | None = None,
     compact: bool = False,
-    **options: Unpack[Options],
+    **keywords: Unpack[Keywords],
 ) -> Formulation:
     """Give one inner problem as an LP.
 
@@ -206,65 +210,84 @@ def formulate(
     >>> lp.sense, lp.target, round(lp.solve().objective, 4)
     ('min', -2.0, 0.0769)
     """
-    with clock.running(options.get("time_limit"), options.get("progress")):
-        problem, method = pose(mdp, objective, sense, options)
+    options = Options(**keywords)
+    with clock.running(options.time_limit, options.progress):
+        problem, method = options.pose(mdp, objective, sense)
         if problem.then is not None or method.hook is not None:
             raise ModelError(
                 "formulate gives one LP, without then= or hook=; add a ValueAtRisk constraint, or extend to_cvxpy()"
             )
         tails = set(problem.needs.tails)
-        if target is not None and objective.is_linear and not tails:
+        is_one_lp = objective.is_linear and not tails
+        if target is not None and is_one_lp:
             raise ModelError(f"{objective} has no target; leave it out")
         target = None if target is None else checked_number(target, "target")
         space = Workspace(mdp, method, by_stage=True)
         prepared = space.prepare(problem)
-        require_start(prepared.family)
-        own = set(objective.needs.tails) or (set() if objective.is_quantile else tails)
-        if target is not None and len(own) <= 1 and tails <= own or (objective.is_linear and not tails):
-            return _build(
-                prepared,
-                _unsolved_setting(prepared, method, compact),
-                target,
-                dict.fromkeys(tails, target or 0.0),
-                compact,
-            )
-        solved, found = space.solve(problem), space.bracket
-        assert found is not None and found.last.answer is not None
-        proof = found.last.answer.price_proof or found.last.answer.proof
-        thresholds = {tail: solved.certificate.evidence.quantiles[tail.alpha] for tail in tails} | dict(
-            zip(sorted(tails), proof.thresholds)
-        )
-        if target is not None and len(own) == 1:
-            thresholds |= dict.fromkeys(own, target)
+        require_start(prepared.posed.family)
+
+        thresholds = _set_by_target(problem, target)
+        if is_one_lp or (target is not None and tails == thresholds.keys()):
+            return _build(prepared, _unsolved_setting(prepared, compact), target, thresholds, compact)
+        solved = space.solve(problem)
         if target is None and not objective.is_linear:
-            target = solved.target if solved.target is not None and solved.target > -math.inf else solved.value
-        return _build(prepared, found.inner.setting, target, thresholds, compact)
+            target = _target_of(solved.solution)
+        thresholds = _best_thresholds(solved, tails) | thresholds
+        return _build(prepared, solved.bracket.inner.setting, target, thresholds, compact)
 
 
-def _unsolved_setting(prepared: Prepared, method: Method, compact: bool) -> Setting:
-    family, posed = prepared.family, prepared.posed
-    direction = posed.direction(family.mdp)
-    return family.setting(grid_for_lp(family, posed.follows_total, direction, method.resolution, compact), direction)
+def _set_by_target(problem: Problem, target: float | None) -> dict[Tail, float]:
+    """The CVaR threshold that a target stands for: the objective's only one, or if it has none the problem's."""
+    if target is None or problem.objective.is_quantile:
+        return {}
+    tails = problem.objective.needs.tails or problem.needs.tails
+    return dict.fromkeys(tails, target) if len(tails) == 1 else {}
+
+
+def _target_of(solution: Solution) -> float:
+    """Where every policy has the same VaR, the policy's inner problem is below all levels, and the value serves."""
+    return solution.value if solution.target is None or solution.target == -math.inf else solution.target
+
+
+def _best_thresholds(solved: Solved, tails: set[Tail]) -> dict[Tail, float]:
+    """Those of the LP that gave the policy; failing that, the policy's own quantiles."""
+    answer = solved.bracket.answer
+    quantiles = solved.solution.certificate.evidence.quantiles
+    of_the_lp = dict(zip(sorted(tails), (answer.price_proof or answer.proof).thresholds))
+    return {tail: quantiles[tail.alpha] for tail in tails} | of_the_lp
+
+
+def _unsolved_setting(prepared: Prepared, compact: bool) -> Setting:
+    posed = prepared.posed
+    family = posed.family
+    grid = Grid()
+    if posed.problem.follows_total:
+        grid = grid_for_lp(family, posed.direction, posed.method.precision)
+    elif isinstance(family, TotalFamily) and family.scope.horizon is None and not compact:
+        grid = Grid(family.stages_for_means())  # discounted means are shown stage by stage
+    return family.setting(grid, posed.direction)
 
 
 def _build(
     prepared: Prepared, setting: Setting, target: float | None, thresholds: dict[Tail, float], compact: bool
 ) -> Formulation:
-    posed = prepared.posed
-    cost, sense = posed.objective.inner_objective(setting, posed.sign, target)
-    cost, rows = cost.fixed(thresholds), rows_of(setting, posed).fixed(thresholds)
+    problem = prepared.posed.problem
+    cost, sense = problem.objective.inner_objective(setting, problem.sign, target)
+    cost = cost.fixed(thresholds)
+    rows = rows_of(setting, problem).fixed(thresholds)
     if rows.never is not None and setting.bound(Cost(), rows.never, None) == np.inf:
         raise InfeasibleError("no policy avoids what the constraints forbid outright; maximize or minimize names them")
     occupancy = occupancy_for(setting, cost, rows, compact)
     program = whole_program(occupancy, cost, rows, sense)
-    if posed.deterministic:
+    if problem.deterministic:
         assert isinstance(setting, SteadySetting) and isinstance(occupancy, SteadyOccupancy)
         program = with_choices(program, setting, occupancy)
 
     def recover(x: Array) -> Policy:
-        if isinstance(setting, SteadySetting) and isinstance(occupancy, SteadyOccupancy) and posed.deterministic:
-            return StationaryPolicy.of_pairs(setting.mdp, candidates(setting, occupancy, x)[1])
-        return prepared.for_user(occupancy.policy(x))
+        if not problem.deterministic:
+            return prepared.for_user(occupancy.policy(x))
+        assert isinstance(setting, SteadySetting) and isinstance(occupancy, SteadyOccupancy)
+        return StationaryPolicy.of_pairs(setting.mdp, candidates(setting, occupancy, x)[1])
 
-    price = pricer(setting, occupancy, program.shape[1], prepared.restate)
+    price = pricer(setting, occupancy, program.shape[1], prepared.posed.restate)
     return Formulation(**_fields(program), target=target, _recover=recover, _price=price)

@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import cast
 
 from varlp._util import clock
 from varlp._util.progress import Progress
 from varlp._util.types import UserInput
 from varlp.api import notices
 from varlp.api.assurance import Resampling
-from varlp.api.options import Constraints, Options, documenting_options
+from varlp.api.options import Constraints, Hook, Options, documenting_options
 from varlp.api.reach import SOLVED_ON
-from varlp.api.workspace import Workspace, pose
+from varlp.api.workspace import Workspace
+from varlp.lp.via_linprog import Solver
 from varlp.measures import Measure
 from varlp.model import MDP
 from varlp.results.solution import Solution
 
 
 def solve(mdp: MDP, objective: Measure, sense: str, options: Options) -> Solution:
-    with clock.running(options.get("time_limit"), options.get("progress")):
-        problem, method = pose(mdp, objective, sense, options)
-        resampling = None if options.get("confidence") is None else Resampling(mdp, problem, method, options)
-        space = Workspace(mdp, method)
-        solution = space.solve(problem)
-        notices.warn_if_wide(solution, method)
-        notices.warn_if_runs_end(space, solution)
-        solution = solution if resampling is None else resampling.assuring(solution)
+    """`maximize` or `minimize`."""
+    with clock.running(options.time_limit, options.progress):
+        problem, method = options.pose(mdp, objective, sense)
+        resampling = None if options.confidence is None else Resampling(mdp, problem, method, options)
+        solved = Workspace(mdp, method).solve(problem)
+        notices.warn_if_wide(solved.solution, method.precision)
+        notices.warn_if_runs_end(mdp, solved)
+        solution = solved.solution if resampling is None else resampling.assuring(solved.solution)
         if not (problem.scope.steady and mdp.transitions.is_dense):  # which would keep a large array alive
             SOLVED_ON[solution] = mdp
         return solution
@@ -51,11 +51,11 @@ def maximize(
     confidence: float | None = None,
     seed: int = 0,
     executor: Executor | None = None,
-    backend: str = "highs",
+    backend: str | Solver = "highs",
     search: str = "improve",
     initial_policy: UserInput = None,
     solver_options: Mapping[str, object] | None = None,
-    hook: Callable[[UserInput], UserInput] | None = None,
+    hook: Hook | None = None,
     time_limit: float | None = None,
     progress: Progress = None,
 ) -> Solution:
@@ -90,7 +90,29 @@ def maximize(
     >>> varlp.maximize(machine, varlp.ValueAtRisk(0.1), horizon=6, start="good", subject_to=hours).value
     38.0
     """
-    return solve(mdp, objective, "max", _options(locals()))
+    options = Options(
+        horizon=horizon,
+        discount=discount,
+        until=until,
+        start=start,
+        terminal_reward=terminal_reward,
+        subject_to=subject_to,
+        then=then,
+        deterministic=deterministic,
+        gap=gap,
+        resolution=resolution,
+        confidence=confidence,
+        seed=seed,
+        executor=executor,
+        backend=backend,
+        search=search,
+        initial_policy=initial_policy,
+        solver_options=solver_options,
+        hook=hook,
+        time_limit=time_limit,
+        progress=progress,
+    )
+    return solve(mdp, objective, "max", options)
 
 
 @documenting_options
@@ -111,11 +133,11 @@ def minimize(
     confidence: float | None = None,
     seed: int = 0,
     executor: Executor | None = None,
-    backend: str = "highs",
+    backend: str | Solver = "highs",
     search: str = "improve",
     initial_policy: UserInput = None,
     solver_options: Mapping[str, object] | None = None,
-    hook: Callable[[UserInput], UserInput] | None = None,
+    hook: Hook | None = None,
     time_limit: float | None = None,
     progress: Progress = None,
 ) -> Solution:
@@ -144,8 +166,26 @@ def minimize(
     >>> varlp.minimize(trip, varlp.ValueAtRisk(0.95), start="road", until="home").value
     14.0
     """
-    return solve(mdp, objective, "min", _options(locals()))
-
-
-def _options(arguments: dict[str, object]) -> Options:
-    return cast(Options, {name: arguments[name] for name in Options.__annotations__})
+    options = Options(
+        horizon=horizon,
+        discount=discount,
+        until=until,
+        start=start,
+        terminal_reward=terminal_reward,
+        subject_to=subject_to,
+        then=then,
+        deterministic=deterministic,
+        gap=gap,
+        resolution=resolution,
+        confidence=confidence,
+        seed=seed,
+        executor=executor,
+        backend=backend,
+        search=search,
+        initial_policy=initial_policy,
+        solver_options=solver_options,
+        hook=hook,
+        time_limit=time_limit,
+        progress=progress,
+    )
+    return solve(mdp, objective, "min", options)

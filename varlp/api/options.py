@@ -1,4 +1,4 @@
-"""The keywords that the solving calls share: their types, defaults and documentation."""
+"""The keywords that the solving calls share: their types, defaults and documentation, and where each one goes."""
 
 from __future__ import annotations
 
@@ -8,19 +8,87 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import dataclass, fields
 from typing import ParamSpec, TypedDict, TypeVar
 
 from varlp._util.keywords import suggesting_keywords
 from varlp._util.progress import Progress
 from varlp._util.types import UserInput
+from varlp.backends import Method, backend_for
+from varlp.errors import warn
+from varlp.lp.via_linprog import Solver
 from varlp.measures import Constraint, Measure
+from varlp.model import MDP
+from varlp.problem import Problem, Scope
+from varlp.settings.precision import Precision
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Constraints = Mapping[str, Constraint] | Iterable[Constraint] | Constraint | None
+Hook = Callable[[UserInput], UserInput]
 
 
-class Options(TypedDict, total=False):
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords of `maximize`, as the user gave them. `pose` checks them, and sorts them into two records."""
+
+    # What is asked: a `Problem`.
+    horizon: int | None = None
+    discount: float | None = None
+    until: UserInput = None
+    start: UserInput = None
+    terminal_reward: UserInput = None
+    subject_to: Constraints = None
+    then: Measure | None = None
+    deterministic: bool = False
+    # How to go about it: a `Method`. The first two are its `precision`, which `settings.grids.GridRule` follows.
+    gap: float | None = None
+    resolution: float | None = None
+    backend: str | Solver = "highs"
+    search: str = "improve"
+    initial_policy: UserInput = None
+    solver_options: Mapping[str, object] | None = None
+    hook: Hook | None = None
+    # For `assurance.Resampling`.
+    confidence: float | None = None
+    seed: int = 0
+    executor: Executor | None = None
+    # For the clock.
+    time_limit: float | None = None
+    progress: Progress = None
+
+    def pose(self, mdp: MDP, objective: Measure, sense: str) -> tuple[Problem, Method]:
+        scope = Scope.checked(
+            mdp,
+            horizon=self.horizon,
+            discount=self.discount,
+            until=self.until,
+            start=self.start,
+            terminal_reward=self.terminal_reward,
+        )
+        problem = Problem.checked(
+            mdp, objective, sense, scope, subject_to=self.subject_to, then=self.then, deterministic=self.deterministic
+        )
+        method = self.method()
+        method.check_suits(problem)
+        if mdp.reward_name == "cost" and problem.sign > 0 and problem.objective.trend(mdp) > 0:
+            warn("the model's values are costs, and this maximises them; you probably want minimize")
+        return problem, method
+
+    def method(self) -> Method:
+        return Method(
+            backend=backend_for(self.backend),
+            precision=Precision(resolution=self.resolution, gap=self.gap),
+            search=self.search,
+            initial_policy=self.initial_policy,
+            solver_options=self.solver_options or {},
+            hook=self.hook,
+        )
+
+
+class Keywords(TypedDict, total=False):
+    """For type checkers: the fields of `Options` that calls take as `**keywords`. Those of resampling are left out."""
+
     horizon: int | None
     discount: float | None
     until: UserInput
@@ -31,20 +99,14 @@ class Options(TypedDict, total=False):
     deterministic: bool
     gap: float | None
     resolution: float | None
-    confidence: float | None
-    seed: int
-    executor: Executor | None
-    backend: str
+    backend: str | Solver
     search: str
     initial_policy: UserInput
     solver_options: Mapping[str, object] | None
-    hook: Callable[[UserInput], UserInput] | None
+    hook: Hook | None
     time_limit: float | None
     progress: Progress
 
-
-DEFAULTS: dict[str, object] = {"deterministic": False, "seed": 0, "backend": "highs", "search": "improve"}
-RESAMPLING = ("confidence", "seed", "executor")
 
 _DOCUMENTED = """
 horizon : int, optional
@@ -77,9 +139,9 @@ seed : int, default 0
     Of that resampling.
 executor : concurrent.futures.Executor, optional
     Where to run that resampling. The default is this thread.
-backend : str, default "highs"
+backend : str or Solver, default "highs"
     "highs", "highs:whole", "highs:decomposition", "highs-plain", "dense" (or "dp"), "quantile", "scipy",
-    "cvxpy:SOLVER" or "pulp:SOLVER".
+    "cvxpy:SOLVER", "pulp:SOLVER", or your own `Solver`.
 search : {"improve", "bisect", "enumerate"}, default "improve"
     How the target of a VaR search moves.
 initial_policy : policy, optional
@@ -107,13 +169,17 @@ def documenting_options(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def taking_options(*left_out: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Show a function's `**options` as the keywords of `maximize`, but for some."""
+    """Show a function's `**keywords` in its signature and docstring, as the `Keywords` but for some. Take no other."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        signature = inspect.signature(function)
         own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
-        names = [name for name in _ENTRIES if name not in (*left_out, *signature.parameters)]
-        shared = [inspect.Parameter(name, keyword, default=DEFAULTS.get(name)) for name in names]
+        taken = Keywords.__annotations__.keys() - {*left_out, *signature.parameters}
+        shared = [
+            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+            for field in fields(Options)
+            if field.name in taken
+        ]
 
         @functools.wraps(function)
         def shown(*args: P.args, **keywords: P.kwargs) -> R:

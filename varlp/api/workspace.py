@@ -1,209 +1,149 @@
-"""From a user's problem to a certified solution: standard form, search, check, and the way back."""
+"""The way of every solve: `prepare` the standard form, search it for a bracket, and have that certified."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import NoReturn
+from dataclasses import replace
+from typing import NamedTuple
 
 from varlp._util import clock
-from varlp._util.types import UserInput
-from varlp.api.following import FollowedPolicy
-from varlp.api.options import Options
+from varlp.api.certifying import certified
+from varlp.api.prepared import Prepared
 from varlp.backends import Method
-from varlp.check import Claim, audit
-from varlp.errors import InfeasibleError, Interrupted, LimitError, SolverError, warn
-from varlp.measures import Mean, Measure
-from varlp.measures.expectations import is_mean_of_x
+from varlp.backends.catalogue import DEFAULT
+from varlp.errors import InfeasibleError, Interrupted, LimitError, SolverError
+from varlp.measures import Measure
 from varlp.model import MDP
-from varlp.model.digest import digest
-from varlp.problem import Problem, Scope
+from varlp.problem import Problem
 from varlp.reductions import StandardForm
-from varlp.results.distribution import Deferred, Distribution
-from varlp.results.policy import Policy, each_component, with_tally
-from varlp.results.solution import ConstraintReport, Solution
-from varlp.results.trace import Step, Trace
+from varlp.results.solution import Solution
+from varlp.results.trace import Step
 from varlp.search.any_start import require_same_from_every_start
-from varlp.search.bracket import Bracket, Refinement
+from varlp.search.bracket import Bracket
 from varlp.search.conflict import Conflict
 from varlp.search.optimum import Infeasible
+from varlp.search.posed import Posed, WarmStarts
+from varlp.search.refinement import best_bracket
 from varlp.settings import family_of
 from varlp.settings.base import Family
-from varlp.settings.grids import BUDGET, CHEAP_SHARE
+from varlp.settings.grids import is_cheap
 
-SAMPLED_REWARDS = 32
-PATIENT = 0.995  # a discount beyond which a distribution takes far longer than a mean
-
-
-def pose(mdp: MDP, objective: Measure, sense: str, options: Options) -> tuple[Problem, Method]:
-    get: UserInput = options.get
-    scope = Scope.checked(mdp, *map(get, ("horizon", "discount", "start", "terminal_reward", "until")))
-    problem = Problem.checked(mdp, objective, sense, scope, get("subject_to"), get("then"), get("deterministic", False))
-    chosen = get("initial_policy"), get("resolution"), get("solver_options") or {}, get("hook"), get("gap")
-    method = Method(get("backend", "highs"), get("search", "improve"), *chosen)
-    method.check_suits(problem)
-    if mdp.reward_name == "cost" and problem.sign * problem.objective.trend(mdp) > 0 and problem.sign > 0:
-        warn("the model's values are costs, and this maximises them; you probably want minimize")
-    return problem, method
+SO_FAR = "error.solution has the best policy so far"
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """A user's problem, `asked`, and the same `posed` on the standard form's model."""
+class Solved(NamedTuple):
+    """A solution, with what it was made from."""
 
-    asked: Problem
-    form: StandardForm
-    posed: Problem
-    family: Family
-
-    def restate(self, measure: Measure) -> Measure:
-        return self.form.measure(measure.pinned(self.form.original, self.asked.scope.horizon))
-
-    def for_user(self, policy: Policy, sampled: bool = True) -> Policy:
-        """A policy of the standard form's model, as one of the user's."""
-        levels = self.form.mdp.reward_levels[0]
-        sample = tuple(levels[:: 1 + len(levels) // SAMPLED_REWARDS].tolist()) * sampled
-        policy = self.form.invert(each_component(policy, lambda part: with_tally(part, sample=sample)))
-        for _, part in policy.components:
-            part.direction = self.posed.direction(self.form.mdp)
-        return policy
-
-    def without_then(self) -> Prepared:
-        return replace(self, asked=replace(self.asked, then=None), posed=replace(self.posed, then=None))
+    solution: Solution
+    prepared: Prepared
+    bracket: Bracket
 
 
 class Workspace:
-    """Solves problems on one model that share their scope but for the start. They share what they can."""
+    """Solves problems on one model that share their scope but for the start. They share what work they can.
+
+    With `by_stage`, their LPs can price any measure by stage, even one that the problem does not have.
+    """
 
     def __init__(self, mdp: MDP, method: Method, by_stage: bool = False) -> None:
-        self.mdp, self.method, self._by_stage = mdp, method, by_stage or method.hook is not None
+        self.mdp = mdp
+        self.method = method
+        self._by_stage = by_stage or method.hook is not None
+        self._warm_starts = WarmStarts()
         self._last: Prepared | None = None
-        self.bracket: Bracket | None = None  # of the last solution
 
-    def prepare(self, problem: Problem) -> Prepared:
-        last = self._last
-        form = StandardForm.of(self.mdp, problem, None if last is None else last.form)
-        posed, by_stage = form.apply(problem), self._by_stage or problem.counts_stages
-        if (
-            last is not None
-            and form is last.form
-            and (by_stage, problem.thinnest_tail) == (last.family.by_stage, last.family.thin)
-        ):
-            family = last.family.starting(posed.scope)
-        else:
-            family = family_of(form.mdp, posed.scope, by_stage, problem.thinnest_tail, self.method.backend.engine)
-        self._last = Prepared(problem, form, posed, family)
-        return self._last
+    def solve(self, problem: Problem) -> Solved:
+        """Raises InfeasibleError, with the conflict."""
+        try:
+            return self.solve_if_feasible(problem)
+        except Infeasible:
+            raise self.infeasibility(problem) from None
+
+    def solve_if_feasible(self, problem: Problem) -> Solved:
+        """Raises Infeasible, without working out why. After a time limit or Ctrl-C, the error has the best so far."""
+        began = clock.current().elapsed()
+        prepared = self.prepare(problem)
+        trace: list[Step] = []
+        interim = _Interim(prepared, trace, began)
+        try:
+            require_same_from_every_start(prepared.posed)
+            bracket = best_bracket(prepared.posed, trace, interim.keep)
+            return Solved(certified(prepared, bracket, trace, began), prepared, bracket)
+        except LimitError as error:
+            if error.bounds is not None and (so_far := interim.solution()) is not None:
+                error.solution = so_far
+                error.args = (f"{error}; {SO_FAR}",)
+            raise
+        except KeyboardInterrupt:
+            if (so_far := interim.solution()) is None:
+                raise
+            raise Interrupted(f"interrupted; {SO_FAR}", so_far.bounds, so_far) from None
 
     def search(self, problem: Problem) -> Bracket:
-        """Without a certificate. Raises Infeasible."""
-        prepared, method = self.prepare(problem), replace(self.method, search="improve", initial_policy=None)
-        return Refinement(prepared.family, prepared.posed, method, None, prepared.restate).solve()
+        """A variant of the user's problem, without a certificate. Raises Infeasible."""
+        posed = self.prepare(problem).posed
+        return best_bracket(replace(posed, method=self.method.for_side_problems()), [])
+
+    def prepare(self, problem: Problem) -> Prepared:
+        form = StandardForm.of(self.mdp, problem, None if self._last is None else self._last.form)
+        standard = form.apply(problem)
+
+        def restate(measure: Measure) -> Measure:
+            return form.measure(measure.pinned(form.original, problem.scope.horizon))
+
+        posed = Posed(standard, self._family(problem, form, standard), self.method, restate, self._warm_starts)
+        self._last = Prepared(problem, form, posed)
+        return self._last
+
+    def _family(self, problem: Problem, form: StandardForm, standard: Problem) -> Family:
+        """The last problem's, if this one asks the same of it."""
+        by_stage = self._by_stage or problem.counts_stages
+        thin = problem.thinnest_tail
+        if self._last is not None and self._last.form is form:
+            family = self._last.posed.family
+            if family.by_stage == by_stage and family.thin == thin:
+                return family.starting(standard.scope)
+        return family_of(form.mdp, standard.scope, by_stage=by_stage, thin=thin, engine=self.method.backend.engine)
+
+    def infeasibility(self, problem: Problem) -> InfeasibleError:
+        """The error for an infeasible problem: which constraints conflict, and what can be met."""
+        posed = self.prepare(problem).posed
+        needs_arrival = replace(posed.problem, constraints={}).needs_arrival(posed.family.mdp)
+        has_hook = self.method.hook is not None
+        return Conflict(problem, self._search_surely, has_hook=has_hook, needs_arrival=needs_arrival).error()
 
     def _search_surely(self, problem: Problem) -> Bracket:
         """Where the user's solver is too rough, the default backend takes over. A hook rules that out."""
-        method = self.method
         try:
             return self.search(problem)
         except SolverError:
-            if method.hook is not None or method.name == Method().name:
+            if self.method.hook is not None or self.method.backend == DEFAULT:
                 raise
-            return Workspace(self.mdp, Method(resolution=method.resolution, gap=method.gap)).search(problem)
+            return Workspace(self.mdp, Method(precision=self.method.precision)).search(problem)
 
-    def refuse(self, problem: Problem) -> NoReturn:
-        raise Conflict(problem, self._search_surely, self.method.hook is not None).error() from None
 
-    def solve(self, problem: Problem, explained: bool = True) -> Solution:
-        """Unless `explained`, infeasibility is reported without working out the conflict."""
-        trace, so_far, unchecked = list[Step](), list[Solution](), list[Bracket]()
-        began, prepared, limited = (
-            clock.current().elapsed(),
-            self.prepare(problem),
-            clock.current().time_limit < math.inf,
-        )
+class _Interim:
+    """The best answer so far, for a solve that is stopped.
 
-        def keep(bracket: Bracket) -> None:
-            """After a time limit there is no time left for a check. After Ctrl-C there is, for a coarse answer."""
-            if limited:
-                so_far.append(self._certified(prepared.without_then(), bracket, trace, began))
-            elif not unchecked or bracket.inner.setting.pass_work < CHEAP_SHARE * BUDGET:
-                unchecked[:] = [bracket]
+    After a time limit there is no time left for a check, so under one each answer is checked at once. After Ctrl-C
+    there is, if the check is quick.
+    """
 
-        try:
-            require_same_from_every_start(prepared.family, prepared.posed, self.method)
-            self.bracket = Refinement(
-                prepared.family, prepared.posed, self.method, trace, prepared.restate, keep
-            ).solve()
-            return self._certified(prepared, self.bracket, trace, began)
-        except Infeasible:
-            if explained:
-                self.refuse(problem)
-            raise InfeasibleError("no policy meets the constraints") from None
-        except LimitError as error:
-            if so_far and error.bounds is not None:
-                error.solution, error.args = so_far[-1], (f"{error}; error.solution has the best policy so far",)
-            raise
-        except KeyboardInterrupt:
-            so_far += [self._certified(prepared.without_then(), bracket, trace, began) for bracket in unchecked]
-            if not so_far:
-                raise
-            raise Interrupted(
-                "interrupted; error.solution has the best policy so far", so_far[-1].bounds, so_far[-1]
-            ) from None
+    def __init__(self, prepared: Prepared, trace: list[Step], began: float) -> None:
+        self._prepared = prepared
+        self._trace = trace
+        self._began = began
+        self._checked: Solution | None = None
+        self._unchecked: Bracket | None = None
 
-    def _certified(self, prepared: Prepared, found: Bracket, trace: list[Step], began: float) -> Solution:
-        posed, setting, answer = prepared.posed, found.inner.setting, found.last.answer
-        assert answer is not None
-        policy = answer.policy if len(answer.policy.components) == 1 else setting.blend(answer.evaluation).policy
-        alphas = posed.needs.alphas if posed.constraints else [tail.alpha for tail in posed.needs.tails]
-        price_proof = answer.price_proof or answer.proof if posed.constraints and answer.has_prices else None
-        evidence = replace(
-            found.evidence, price_proof=price_proof, quantiles={a: answer.evaluation.quantile(a) for a in alphas}
-        )
-        if evidence.is_claimed:
-            evidence = replace(evidence, model=digest(self.mdp))
-        certificate = audit(prepared.form.mdp, posed, Claim(policy, found.value, found.limit, evidence))
-        if not certificate.holds:
-            raise SolverError(
-                f"the answer of backend {self.method.name!r} did not pass the independent check "
-                f"({'; '.join(certificate.failures)}); try another backend, "
-                "or rescale very large or very small numbers "
-                "in the model"
-            )
-        prices = {} if price_proof is None else found.last.rows.prices(price_proof.multipliers)
-        price_sign, reports = (posed.then or posed.objective).price_sign(posed.sign), {}
-        for name, each in posed.constraints.items():
-            value = each.measure.cautious_value(setting, answer.evaluation, each.sign)
-            slack, price = each.sign * (each.bound - value) + 0.0, price_sign * prices.get(name, math.nan) + 0.0
-            reports[name] = ConstraintReport(value, each.bound, slack, price)
-        policy = prepared.for_user(policy)
-        return Solution(
-            found.value, found.bounds, policy, self._distribution(prepared, found, policy), certificate, reports,
-            Trace(trace), prepared.asked, found.target, self.method.name, clock.current().elapsed() - began,
-            found.spread, self.mdp.is_estimated,
-        )  # fmt: skip
+    def keep(self, bracket: Bracket) -> None:
+        if clock.current().time_limit < math.inf:
+            self._checked = self._certified(bracket)
+        elif self._unchecked is None or is_cheap(bracket.inner.setting.pass_work):
+            self._unchecked = bracket
 
-    def _distribution(self, prepared: Prepared, found: Bracket, policy: Policy) -> Distribution:
-        """Of the objective's quantity. It is the search's own where that followed the same total."""
-        asked, answer, setting = prepared.asked, found.last.answer, found.inner.setting
-        assert answer is not None
-        shown = asked.quantity
-        mean = (
-            found.value if asked.then is None and is_mean_of_x(asked.objective) and found.value == found.limit else None
-        )
-        if shown == prepared.form.quantity and (asked.scope.steady or asked.follows_total):
+    def solution(self) -> Solution | None:
+        return self._checked if self._unchecked is None else self._certified(self._unchecked)
 
-            def own() -> Distribution:
-                with clock.ensured():
-                    return answer.evaluation.law
-
-            return own() if asked.scope.steady else Deferred(own, mean, setting.pass_work < CHEAP_SHARE * BUDGET / 4)
-        followed = FollowedPolicy(self.mdp, asked.scope, policy, self.method.resolution, self.method.gap)
-        if mean is None and shown is None:
-            mean = (
-                answer.evaluation.expect(prepared.restate(Mean()).cost(setting))
-                if setting.finishing() is None
-                else None
-            )
-        patient = asked.scope.horizon is None and PATIENT < asked.scope.factor < 1
-        return Deferred(lambda: followed.distribution(shown), mean, is_quick=False, is_costly=patient)
+    def _certified(self, bracket: Bracket) -> Solution:
+        return certified(self._prepared.without_then(), bracket, self._trace, self._began)

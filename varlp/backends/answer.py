@@ -18,6 +18,8 @@ from varlp.settings.evaluated import Evaluation
 
 @dataclass
 class Effort:
+    """What an inner problem has taken so far. It ends as a `Step` of the trace, which explains the fields."""
+
     method: str = ""
     rows: int = 0
     columns: int = 0
@@ -27,17 +29,32 @@ class Effort:
     started: float = field(default_factory=time.perf_counter)
 
     @contextmanager
-    def timing(self, part: str) -> Iterator[None]:
+    def building(self) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.build_seconds += time.perf_counter() - began
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
         began = time.perf_counter()
         try:
             yield
-        finally:
-            setattr(self, part, getattr(self, part) + time.perf_counter() - began)
+        finally:  # a solver that fails is tried again, and its time counts
+            self.solver_seconds += time.perf_counter() - began
 
     def step(self, target: float, probability: float, value: float) -> Step:
-        sizes = (int(self.rows), int(self.columns), int(self.iterations))
-        seconds = (time.perf_counter() - self.started, self.build_seconds, self.solver_seconds)
-        return Step(float(target), float(probability), float(value), self.method, *sizes, *seconds)
+        return Step(
+            target=float(target),
+            probability=float(probability),
+            value=float(value),
+            method=self.method,
+            rows=int(self.rows),
+            columns=int(self.columns),
+            iterations=int(self.iterations),
+            seconds=time.perf_counter() - self.started,
+            build_seconds=self.build_seconds,
+            solver_seconds=self.solver_seconds,
+        )
 
 
 @dataclass

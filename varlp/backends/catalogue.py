@@ -3,117 +3,197 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+from varlp._util.types import UserInput
 from varlp.backends import crash_basis
 from varlp.backends.answer import Answer
-from varlp.backends.base import Backend, Task, register
+from varlp.backends.base import Backend, Task
 from varlp.backends.decomposed import by_decomposition
 from varlp.backends.dynamic import by_dynamic_programming
 from varlp.backends.method_choice import LP_UP_TO, entries_of, patience
-from varlp.backends.whole_lp import build, is_decided, is_precise, recovered
-from varlp.errors import LimitError, SolverError
+from varlp.backends.proving import proven, proven_unaided
+from varlp.backends.whole_lp import WholeLP
+from varlp.errors import LimitError, ModelError, SolverError, unknown
 from varlp.lp import highs, solvers
 from varlp.lp.decomposition import Stalled
+from varlp.lp.program import Result
+from varlp.lp.via_linprog import Solver
+from varlp.measures import Probability, ValueAtRisk
+from varlp.problem import Kind, Problem
+from varlp.settings.base import Engine
 
 
-def _refined(task: Task, answer: Answer | None, options: Mapping[str, object]) -> Answer:
-    """A whole LP's answer if it is precise; otherwise decomposition's, which proves infeasibility too."""
-    if answer is not None and is_precise(task, answer):
-        return answer
-    task.effort.method += " found it infeasible; " if answer is None else ", refined by "
-    try:
-        return by_decomposition(task if answer is None else replace(task, guess=answer.proof.multipliers), options)
-    except Stalled as cause:
-        raise SolverError(f"the LP's solution cannot be proven, since {cause}; give a horizon or a discount") from None
-
-
-@dataclass(frozen=True)
 class DynamicProgramming(Backend):
+    """No LP at all, and so no constraints."""
+
+    sweeps = True
+
     def solve(self, task: Task) -> Answer:
-        return by_dynamic_programming(task, self.engine or "dp")
+        return by_dynamic_programming(task, self.engine.value)
+
+    def check_suits(self, problem: Problem) -> None:
+        if problem.is_coupled:
+            raise ModelError(
+                f"backend {self.name!r} solves no LP, and constraints and then= need one; use backend='highs'"
+            )
 
 
-@dataclass(frozen=True)
+class QuantileIteration(DynamicProgramming):
+    """Dynamic programming on quantile functions, which can only answer questions about one probability."""
+
+    engine = Engine.QUANTILE_ITERATION
+
+    def check_suits(self, problem: Problem) -> None:
+        super().check_suits(problem)
+        terms = [term for _, term in problem.objective.terms()]
+        is_one_tail = len(terms) == 1 and isinstance(terms[0], ValueAtRisk | Probability)
+        if not is_one_tail or problem.scope.kind is not Kind.HORIZON:
+            raise ModelError(
+                f"backend {self.name!r} is for ValueAtRisk or Probability of a total over time; "
+                "give a horizon, or use backend='highs'"
+            )
+
+
 class Decomposing(Backend):
+    """HiGHS on a master LP whose columns are policies."""
+
+    takes_binaries = True
+    sweeps = True
+
     def solve(self, task: Task) -> Answer:
         try:
-            return by_decomposition(task, task.method.solver_options)
+            return by_decomposition(task, task.solver_options)
         except Stalled as cause:
             raise SolverError(f"decomposition stalled, since {cause}; use backend='highs:whole'") from None
 
 
-@dataclass(frozen=True)
 class WholeFromBasis(Backend):
+    """HiGHS on the whole LP, from the basis of a policy that dynamic programming found."""
+
+    takes_binaries = True
+    sweeps = True
+    always_whole = True
+
     def solve(self, task: Task) -> Answer:
+        lp = WholeLP.of(task, compact=True)
         if not task.rows.rows:
-            return crash_basis.unconstrained(task)
+            return crash_basis.confirmed(task, lp)
         try:
-            answer = crash_basis.constrained(task)
+            result = crash_basis.constrained(task, lp)
         except SolverError as error:
             if isinstance(error, highs.Endless):  # raises Unbounded, with the cycle, if dynamic programming agrees
                 task.setting.cheapest(task.cost, task.rows.never)
             task.effort.method = "highs failed on the whole LP; "
+            task.record(None, rescued=True)
             return DECOMPOSING.solve(task)
-        return _refined(task, answer, task.method.solver_options)
+        return proven(task, lp, result, task.solver_options)
 
 
-@dataclass(frozen=True)
 class Automatic(Backend):
     """The whole LP where that is quick, and otherwise decomposition, for as long as the whole LP would take."""
 
+    takes_binaries = True
+    sweeps = True
+
     def solve(self, task: Task) -> Answer:
         if not task.rows.rows:
-            return WHOLE.solve(task) if entries_of(task) <= LP_UP_TO and not task.gap else by_dynamic_programming(task)
+            is_worth_an_lp = entries_of(task) <= LP_UP_TO and not task.gap
+            return WHOLE.solve(task) if is_worth_an_lp else by_dynamic_programming(task)
         rounds = patience(task)
-        if rounds and not task.setting.decomposition_stalled:
+        if rounds and not task.warm_start.decomposition_stalled:
             try:
-                return by_decomposition(task, task.method.solver_options, rounds)
+                return by_decomposition(task, task.solver_options, rounds)
             except Stalled as cause:
                 if entries_of(task) == math.inf:
                     raise LimitError(f"decomposition stalled, since {cause}; give a horizon or a discount") from None
-                task.setting.decomposition_stalled, task.effort.method = True, "decomposition stalled; "
+                task.warm_start.decomposition_stalled = True
+                task.effort.method = "decomposition stalled; "
         return WHOLE.solve(task)
 
 
 @dataclass(frozen=True)
-class Library(Backend):
-    """The whole LP through a solver's own interface. Unless it is `unaided`, a rough solution is refined."""
+class ColdStart(Backend):
+    """The whole LP as it is, for a `solver` that gets no hint from dynamic programming."""
 
-    unaided: bool = False
+    solver: str | Solver
 
-    def check_installed(self, solver: str) -> None:
-        solvers.check_installed(self.name, solver)
+    always_whole = True
+
+    def _solved(self, task: Task) -> tuple[WholeLP, Result | None]:
+        lp = WholeLP.of(task, compact=False)
+        task.effort.method = self.name
+        with task.effort.solving():
+            return lp, solvers.solve(lp.program, self.solver, task.solver_options)
 
     def solve(self, task: Task) -> Answer:
-        method, effort = task.method, task.effort
-        occupancy, program = build(task, compact=False)
-        with effort.timing("solver_seconds"):
-            effort.method, result = method.name, solvers.solve(program, method.name, method.solver_options)
-        answer = None if result is None else recovered(task, occupancy, result)
-        if not self.unaided:
-            return _refined(task, answer, {})
-        if answer is None and not (answer := _refined(task, None, {})).feasible:
-            return answer
-        if result is None or task.rows.broken(answer.evaluation) or not is_decided(task, answer):
-            raise SolverError(
-                "a probability that decides this problem is below HiGHS's precision (about 1e-9), so its solution "
-                "proves nothing; use backend='highs' or 'dense', which keep small probabilities"
-            )
-        return answer
+        lp, result = self._solved(task)
+        return proven(task, lp, result, master_options={})
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return ("scipy.optimize",)
 
 
-WHOLE = WholeFromBasis("highs:whole", takes_binaries=True, sweeps=True, always_whole=True)
-DECOMPOSING = Decomposing("highs:decomposition", takes_binaries=True, sweeps=True)
-register(Automatic("highs", takes_binaries=True, sweeps=True))
-register(WHOLE)
-register(DECOMPOSING)
-register(Library("highs-plain", takes_binaries=True, always_whole=True, unaided=True))
-register(DynamicProgramming("dense", takes_rows=False, sweeps=True), "dp")
-register(
-    DynamicProgramming("quantile", takes_rows=False, only_quantiles_of_totals=True, sweeps=True, engine="quantile")
+class PlainHighs(ColdStart):
+    """Its solution is never refined, so that it is a second opinion on dynamic programming."""
+
+    takes_binaries = True
+
+    def solve(self, task: Task) -> Answer:
+        return proven_unaided(task, *self._solved(task))
+
+
+class Modelling(ColdStart):
+    """Through CVXPY or PuLP, named as in "cvxpy:SCS". A user's hook can add to their models."""
+
+    @property
+    def library(self) -> str:
+        return self.name.partition(":")[0]
+
+    @property
+    def solver_name(self) -> str:
+        """Empty for the library's default."""
+        return self.name.partition(":")[2]
+
+    def check_suits(self, problem: Problem) -> None:
+        solvers.check_installed(self.library, self.solver_name)
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return (self.library,)
+
+
+DEFAULT = Automatic("highs")
+WHOLE = WholeFromBasis("highs:whole")
+DECOMPOSING = Decomposing("highs:decomposition")
+DENSE = DynamicProgramming("dense")
+_NAMED = (
+    DEFAULT,
+    WHOLE,
+    DECOMPOSING,
+    PlainHighs("highs-plain", "highs-plain"),
+    DENSE,
+    DynamicProgramming("dp"),
+    QuantileIteration("quantile"),
+    ColdStart("scipy", "scipy"),
 )
-register(Library("scipy", always_whole=True, module="scipy.optimize"))
-register(Library("cvxpy", takes_hook=True, takes_solver_name=True, always_whole=True, module="cvxpy"))
-register(Library("pulp", takes_hook=True, takes_solver_name=True, always_whole=True, module="pulp"))
+
+
+def backend_names() -> list[str]:
+    return [*(each.name for each in _NAMED), *(f"{library}:<SOLVER>" for library in solvers.LIVE_MODELS)]
+
+
+def backend_for(given: UserInput) -> Backend:
+    """What a user's `backend=` stands for: a name, or a `Solver`."""
+    if isinstance(given, Solver):
+        return ColdStart(given.name, given)
+    if callable(given):
+        raise ModelError("the backend is a function; give it a name, as in backend=varlp.Solver('mine', function)")
+    name = str(given)
+    if name.partition(":")[0] in solvers.LIVE_MODELS:
+        return Modelling(name, name)
+    for backend in _NAMED:
+        if backend.name == name:
+            return backend
+    raise unknown("backend", given, backend_names())

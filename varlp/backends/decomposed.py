@@ -18,50 +18,67 @@ from varlp.settings.base import Unbounded
 from varlp.settings.evaluated import Evaluation, mixture
 from varlp.tolerances import ROUGHLY
 
-POOL_SIZE = 40  # policies carried from one inner problem to the next
+KEPT_POLICIES = 40  # the latest, which are carried to the next inner problem with those in the solution
 
 
-def by_decomposition(task: Task, options: Mapping[str, object], most_rounds: float = math.inf) -> Answer:
-    """`options` are HiGHS's, for the master. Raises Stalled after `most_rounds`, or if a price pays for a cycle."""
-    setting, rows, cost, effort = task.setting, task.rows, task.cost, task.effort
-    if not rows.rows:
-        return by_dynamic_programming(task)
-    columns = [each for each in setting.pool if rows.never is None or each.expect(rows.never) == 0]
+class _Columns:
+    """The policies of the master LP, in its order. It starts with those of earlier problems that avoid `never`."""
 
-    def point(evaluation: Evaluation) -> Array:
-        return np.array([evaluation.expect(each) for each in (cost, *(row.cost for row in rows.rows))])
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        never = task.rows.never
+        self.policies = [each for each in task.warm_start.policies if never is None or each.expect(never) == 0]
 
-    def oracle(weight: float, multipliers: Array) -> Priced[Potentials | None]:
+    def point(self, policy: Evaluation) -> Array:
+        """A policy's cost, and its activity in each row."""
+        costs = self._task.cost, *(row.cost for row in self._task.rows.rows)
+        return np.array([policy.expect(cost) for cost in costs])
+
+    def price(self, weight: float, multipliers: Array) -> Priced[Potentials | None]:
+        """The least of weight * cost + multipliers @ rows. Its policy becomes a column if its point is asked for."""
+        setting = self._task.setting
+        rows = self._task.rows
         try:
-            found = setting.cheapest(rows.lagrangian(cost, multipliers, weight), rows.never)
+            found = setting.cheapest(rows.lagrangian(self._task.cost, multipliers, weight), rows.never)
         except Unbounded as cycle:
             raise Stalled(
                 "circling pays, by the rewards or by a constraint, and only a whole LP can price that"
             ) from cycle
         assert found is not None  # the caller has seen that `never` can be avoided
 
-        def evaluated() -> Array:
-            columns.append(setting.evaluate(found.policy))
-            return point(columns[-1])
+        def added_point() -> Array:
+            self.policies.append(setting.evaluate(found.policy))
+            return self.point(self.policies[-1])
 
-        return Priced(found.bound, found.potentials, evaluated)
+        return Priced(found.bound, found.potentials, added_point)
 
-    def settled(value: float, bound: float) -> bool:
-        decided = not task.thorough and task.met is not None and task.met(value) == task.met(bound)
-        return decided and value - bound <= ROUGHLY * max(abs(value), task.scale)
 
-    master = Master([point(each) for each in columns], rows.rhs, rows.equality, task.scale, options)
+def by_decomposition(task: Task, options: Mapping[str, object], most_rounds: float = math.inf) -> Answer:
+    """`options` are HiGHS's, for the master. Raises Stalled after `most_rounds`, or if a price pays for a cycle."""
+    rows = task.rows
+    effort = task.effort
+    if not rows.rows:
+        return by_dynamic_programming(task)
+
+    def may_stop(value: float, bound: float) -> bool:
+        return task.is_settled(value, bound) and value - bound <= ROUGHLY * max(abs(value), task.scale)
+
+    columns = _Columns(task)
+    master = Master([columns.point(each) for each in columns.policies], rows.rhs, rows.equality, task.scale, options)
     try:
-        found = Decomposition(master, oracle, task.guess, task.gap).run(settled, most_rounds)
+        found = Decomposition(master, columns.price, task.guess, task.gap).run(may_stop, most_rounds)
     finally:
         effort.iterations += master.iterations
         effort.solver_seconds += master.solver_seconds
     effort.method += "decomposition, stopped once decided" if found.stopped_early else "decomposition"
     if not effort.rows:
-        effort.rows, effort.columns = len(rows.rows) + 1, len(master.points)
+        effort.rows = len(rows.rows) + 1
+        effort.columns = len(master.points)
     if found.weights is None:
-        return Answer(cost, math.inf, Proof(found.multipliers, found.witness, infeasible=True), effort)
-    used = [(float(weight), each) for weight, each in zip(found.weights, columns) if weight > 0]
-    setting.pool[:] = {id(each): each for each in [*columns[-POOL_SIZE:], *(each for _, each in used)]}.values()
+        return Answer(task.cost, math.inf, Proof(found.multipliers, found.witness, infeasible=True), effort)
+
+    used = [(float(weight), each) for weight, each in zip(found.weights, columns.policies) if weight > 0]
+    kept = [*columns.policies[-KEPT_POLICIES:], *(each for _, each in used)]
+    task.warm_start.policies = list({id(each): each for each in kept}.values())
     proof = Proof(found.multipliers, found.witness)
-    return Answer(cost, found.bound, proof, effort, lambda: mixture(used), stopped_early=found.stopped_early)
+    return Answer(task.cost, found.bound, proof, effort, lambda: mixture(used), stopped_early=found.stopped_early)

@@ -9,10 +9,16 @@ from varlp.settings.base import Cheapest
 
 
 def from_cheapest(task: Task, found: Cheapest) -> Answer:
-    proof = Proof(task.rows.no_proof().multipliers, found.potentials)
-    answer = Answer(task.cost, found.bound, proof, task.effort, lambda: task.setting.evaluate(found.policy))
-    answer.build_policy, answer.estimate, answer.guaranteed = lambda: found.policy, found.estimate, found.guaranteed
-    return answer
+    return Answer(
+        task.cost,
+        found.bound,
+        Proof(task.rows.no_proof().multipliers, found.potentials),
+        task.effort,
+        evaluate=lambda: task.setting.evaluate(found.policy),
+        build_policy=lambda: found.policy,
+        estimate=found.estimate,
+        guaranteed=found.guaranteed,
+    )
 
 
 def by_dynamic_programming(task: Task, name: str = "dp") -> Answer:

@@ -1,5 +1,4 @@
-"""An inner problem with a user's own rows. They are not ours to check, so the solver's optimum is taken as the
-bound."""
+"""An inner problem with a user's own rows. They are not ours to check, so the solver's optimum is the bound."""
 
 from __future__ import annotations
 
@@ -9,7 +8,9 @@ from dataclasses import replace
 
 from varlp.backends.answer import Answer
 from varlp.backends.base import Task
-from varlp.backends.whole_lp import build, pricer, recovered
+from varlp.backends.catalogue import Modelling
+from varlp.backends.method import Method
+from varlp.backends.whole_lp import WholeLP, pricer, recovered_with_hook
 from varlp.errors import SolverError
 from varlp.lp import solvers
 from varlp.measures import Measure
@@ -17,26 +18,31 @@ from varlp.measures.rows import Proof
 from varlp.tolerances import SOLVER_SLACK
 
 
-def with_hook(task: Task, restate: Callable[[Measure], Measure]) -> Answer:
-    method, effort, cost = task.method, task.effort, task.cost
-    assert method.hook is not None
-    occupancy, program = build(task, compact=False)
-    with effort.timing("build_seconds"):
-        model = solvers.LIVE_MODELS[method.backend.name](
-            program, pricer(task.setting, occupancy, program.shape[1], restate)
-        )
+def with_hook(task: Task, method: Method, restate: Callable[[Measure], Measure]) -> Answer:
+    """`restate` turns a measure in the hook into one on the setting's model."""
+    backend = method.backend
+    effort = task.effort
+    assert method.hook is not None and isinstance(backend, Modelling)
+    lp = WholeLP.of(task, compact=False)
+    with effort.building():
+        price = pricer(task.setting, lp.occupancy, lp.program.shape[1], restate)
+        model = solvers.LIVE_MODELS[backend.library](lp.program, price)
         added = method.hook(model)
-        model.add([] if added is None or added is model.problem else added)
-    with effort.timing("solver_seconds"):
-        effort.method, result = method.name, model.solve(method.solver, method.solver_options)
+        if added is not None and added is not model.problem:
+            model.add(added)
+    effort.method = backend.name
+    with effort.solving():
+        result = model.solve(backend.solver_name, task.solver_options)
     if result is None:
-        return Answer(cost, math.inf, replace(task.rows.no_proof(), claimed=math.inf), effort)
-    answer = recovered(task, occupancy, result)
-    slack = SOLVER_SLACK * max(cost.largest_coefficient, abs(answer.value))
-    rough = not result.accurate or abs(answer.value - result.objective) > slack
-    if rough or task.rows.broken(answer.evaluation, SOLVER_SLACK):
+        return Answer(task.cost, math.inf, replace(task.rows.no_proof(), claimed=math.inf), effort)
+
+    effort.iterations += result.iterations
+    answer = recovered_with_hook(task, lp, result)
+    slack = SOLVER_SLACK * max(task.cost.largest_coefficient, abs(answer.value))
+    is_rough = not result.accurate or abs(answer.value - result.objective) > slack
+    if is_rough or task.rows.broken(answer.evaluation, SOLVER_SLACK):
         raise SolverError(
-            f"the solution from {method.name} is too rough to give a policy; "
+            f"the solution from {backend.name} is too rough to give a policy; "
             "tighten its solver_options, or try another solver"
         )
     return replace(answer, bound=answer.value, proof=Proof(answer.proof.multipliers, claimed=answer.value))

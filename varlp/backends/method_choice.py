@@ -25,16 +25,21 @@ def entries_of(task: Task) -> float:
 
 
 def _density(cost: Cost) -> float:
-    return 1.0 if cost.payoff or cost.per_use is None else float(np.count_nonzero(cost.per_use)) / len(cost.per_use)
+    """The share of the columns that a row touches."""
+    if cost.payoff or cost.per_use is None:
+        return 1.0
+    return float(np.count_nonzero(cost.per_use)) / len(cost.per_use)
 
 
 def patience(task: Task) -> float:
     """How many rounds of decomposition to try before the whole LP; 0 to take that at once."""
-    entries, rows = entries_of(task), len(task.rows.rows)
+    entries = entries_of(task)
+    rows = len(task.rows.rows)
     if entries > LARGEST_FALLBACK:
         return math.inf
     full_rows = sum(_density(row.cost) for row in task.rows.rows)
-    if entries <= SMALL_LP or (not task.cost.payoff and rows > FEW_ROWS and full_rows < rows / 10):
+    are_many_and_sparse = not task.cost.payoff and rows > FEW_ROWS and full_rows < rows / 10
+    if entries <= SMALL_LP or are_many_and_sparse:
         return 0
     expected = ROUNDS_PER_ROW * (1 + rows)
     round_cost = 1 + (rows / 100) ** 2  # the master LP is dense, and grows with the rows both ways

@@ -16,10 +16,11 @@ from varlp._util.arrays import Array, segment_argmin
 from varlp._util.limits import MAX_MILP_PAIRS
 from varlp.backends.answer import Answer
 from varlp.backends.base import Task
-from varlp.backends.whole_lp import build
+from varlp.backends.whole_lp import WholeLP
 from varlp.errors import LimitError, SolverError
 from varlp.lp import highs
 from varlp.lp.program import Block, LinearProgram
+from varlp.lp.residuals import residuals_of
 from varlp.model.graph import reachable
 from varlp.results.policy import StationaryPolicy
 from varlp.settings.evaluated import Evaluation
@@ -33,7 +34,10 @@ MOST_CUTS = 300
 
 
 def with_choices(program: LinearProgram, setting: SteadySetting, occupancy: SteadyOccupancy) -> LinearProgram:
-    mdp, width, used = setting.mdp, program.shape[1], len(occupancy.x_pairs)
+    """The LP plus the binaries d, the rows x ≤ d, and a row for each state that makes it choose one action."""
+    mdp = setting.mdp
+    width = program.shape[1]
+    used = len(occupancy.x_pairs)
     if mdp.n_pairs > MAX_MILP_PAIRS:
         raise LimitError(
             f"deterministic=True needs a binary for each of {mdp.n_pairs:,} pairs, "
@@ -73,42 +77,53 @@ def candidates(setting: SteadySetting, occupancy: SteadyOccupancy, x: Array) -> 
     return [choice, setting.network.components.router.lead(followed, settled | passing)]
 
 
+def _cut_off(program: LinearProgram, setting: SteadySetting, choice: Array) -> LinearProgram:
+    """With a row that rules out every policy which acts like this one wherever it can get to."""
+    mdp = setting.mdp
+    reached = choice[reachable(mdp.transitions.rows(choice), setting.start > 0)]
+    cut = np.zeros((1, program.shape[1]))
+    cut[0, reached - mdp.n_pairs] = 1
+    return replace(
+        program,
+        matrix=sparse.vstack([program.matrix, sparse.csr_array(cut)], format="csc"),
+        relations=np.append(program.relations, "<="),
+        rhs=np.append(program.rhs, len(reached) - 1),
+        row_blocks=(*program.row_blocks, Block("cut", 1)),
+    )
+
+
 def solve_deterministic(task: Task) -> Answer:
-    setting, cost, rows, method, effort = task.setting, task.cost, task.rows, task.method, task.effort
-    occupancy, program = build(task, compact=False)
+    """Solve, evaluate and cut until the best policy so far is as good as the MILP's bound."""
+    setting = task.setting
+    effort = task.effort
+    occupancy, program = WholeLP.of(task, compact=False)
     assert isinstance(setting, SteadySetting) and isinstance(occupancy, SteadyOccupancy)
     program = with_choices(program, setting, occupancy)
-    mdp, (effort.rows, effort.columns), effort.method = setting.mdp, program.shape, "highs MILP"
+    effort.rows, effort.columns = program.shape
+    effort.method = "highs MILP"
     best: Evaluation | None = None
     value = math.inf
     for _ in range(MOST_CUTS):
-        with effort.timing("solver_seconds"):
-            result = highs.solve(program, method.solver_options)
+        with effort.solving():
+            result = highs.solve(program, task.solver_options)
         if result is None:
             break
         effort.iterations += result.iterations
+        task.record(residuals_of(program, result), rescued=False)
         choices = candidates(setting, occupancy, result.x)
         for choice in choices:
-            found = setting.evaluate(StationaryPolicy.of_pairs(mdp, choice))
-            if found.expect(cost) < value and not rows.broken(found) and not setting.depends_on_start(found.policy):
-                best, value = found, found.expect(cost)
-        if value <= result.objective + OPTIMALITY * cost.largest_coefficient:
+            found = setting.evaluate(StationaryPolicy.of_pairs(setting.mdp, choice))
+            is_allowed = not task.rows.broken(found) and not setting.depends_on_start(found.policy)
+            if is_allowed and found.expect(task.cost) < value:
+                best = found
+                value = found.expect(task.cost)
+        if value <= result.objective + OPTIMALITY * task.cost.largest_coefficient:
             break
-        # Rule out every policy that acts like this one wherever it can get to.
-        reached = choices[0][reachable(mdp.transitions.rows(choices[0]), setting.start > 0)]
-        cut = np.zeros((1, program.shape[1]))
-        cut[0, reached - mdp.n_pairs] = 1
-        program = replace(
-            program,
-            matrix=sparse.vstack([program.matrix, sparse.csr_array(cut)], format="csc"),
-            relations=np.append(program.relations, "<="),
-            rhs=np.append(program.rhs, len(reached) - 1),
-            row_blocks=(*program.row_blocks, Block("cut", 1)),
-        )
+        program = _cut_off(program, setting, choices[0])
     else:
         raise SolverError(
             f"deterministic=True cannot be proven here: after {MOST_CUTS} cuts the MILP still spreads its flow over "
             "closed classes as no deterministic policy does; allow a randomised policy or a mixture"
         )
-    proof = replace(rows.no_proof(), claimed=value)
-    return Answer(cost, value, proof, effort, None if best is None else lambda: best, has_prices=False)
+    proof = replace(task.rows.no_proof(), claimed=value)
+    return Answer(task.cost, value, proof, effort, None if best is None else lambda: best, has_prices=False)

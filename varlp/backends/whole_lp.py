@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,19 +15,18 @@ from varlp._util.limits import LP_BYTES_PER_ENTRY, check_memory
 from varlp._util.types import UserInput
 from varlp.backends.answer import Answer
 from varlp.backends.base import Task
-from varlp.backends.method_choice import FEW_ROWS
 from varlp.errors import ModelError
 from varlp.lp.program import Block, LinearProgram, Result
 from varlp.measures import Measure
 from varlp.measures.costs import Cost
 from varlp.measures.rows import Proof, Rows
-from varlp.results.policy import hardened
+from varlp.results.policy import Policy, hardened
 from varlp.settings.base import Setting, Unbounded
 from varlp.settings.occupancy import Occupancy
-from varlp.tolerances import OPTIMALITY
 
 
 def occupancy_for(setting: Setting, cost: Cost, rows: Rows, compact: bool = False) -> Occupancy:
+    """Flow constraints that can price the cost and the rows, unless they are too large."""
     payoff = cost.payoff + rows.payoff
     entries = setting.lp_entries(payoff, compact)
     if entries == math.inf:
@@ -40,28 +41,32 @@ def occupancy_for(setting: Setting, cost: Cost, rows: Rows, compact: bool = Fals
 
 def whole_program(occupancy: Occupancy, cost: Cost, rows: Rows, sense: str = "min") -> LinearProgram:
     """With sense "max" the objective is -cost. Each row is written the way its constraint was."""
-    flip, signs, matrix = 1.0 if sense == "min" else -1.0, row_signs(rows), occupancy.matrix
+    flip = 1.0 if sense == "min" else -1.0
+    signs = row_signs(rows)
+    matrix = occupancy.matrix
     if rows.rows:
         extra = [sparse.csr_array(sign * occupancy.coefficients(row.cost)[None]) for sign, row in zip(signs, rows.rows)]
         matrix = sparse.vstack([matrix, *extra], format="csc")
     relations = np.where(rows.equality, "==", np.where(signs > 0, "<=", ">="))
+    bounds = signs * (rows.rhs - [occupancy.constant(row.cost) for row in rows.rows])
+    row_blocks = tuple(Block(row.name, 1, dual_name=f"price of {row.name}") for row in rows.rows)
     return LinearProgram(
-        sense,
-        flip * occupancy.coefficients(cost) + 0.0,
-        matrix,
-        np.concatenate((np.full(len(occupancy.rhs), "=="), relations)),
-        np.concatenate((occupancy.rhs, signs * (rows.rhs - [occupancy.constant(row.cost) for row in rows.rows]))),
-        np.ones(matrix.shape[1], int),
-        occupancy.row_blocks + tuple(Block(row.name, 1, dual_name=f"price of {row.name}") for row in rows.rows),
-        occupancy.column_blocks,
-        flip * occupancy.constant(cost) + 0.0,
+        sense=sense,
+        cost=flip * occupancy.coefficients(cost) + 0.0,
+        matrix=matrix,
+        relations=np.concatenate((np.full(len(occupancy.rhs), "=="), relations)),
+        rhs=np.concatenate((occupancy.rhs, bounds)),
+        signs=np.ones(matrix.shape[1], int),
+        row_blocks=occupancy.row_blocks + row_blocks,
+        column_blocks=occupancy.column_blocks,
+        constant=flip * occupancy.constant(cost) + 0.0,
     )
 
 
 def row_signs(rows: Rows) -> Array:
-    return np.array(
-        [np.sign(row.cost.payoff.indicators[0].weight) if row.of_quantile else row.sign for row in rows.rows], float
-    )
+    """By row, what turns `cost <= rhs` into the user's way of writing it. A VaR's row reads as a probability."""
+    signs = [np.sign(row.cost.payoff.indicators[0].weight) if row.of_quantile else row.sign for row in rows.rows]
+    return np.array(signs, float)
 
 
 def pricer(
@@ -84,40 +89,47 @@ def pricer(
     return price
 
 
-def build(task: Task, compact: bool) -> tuple[Occupancy, LinearProgram]:
-    with task.effort.timing("build_seconds"):
-        occupancy = occupancy_for(task.setting, task.cost, task.rows, compact)
-        program = whole_program(occupancy, task.cost, task.rows)
-    task.effort.rows, task.effort.columns = program.shape
-    return occupancy, program
+class WholeLP(NamedTuple):
+    """A task's LP, and the way back from its columns to policies."""
+
+    occupancy: Occupancy
+    program: LinearProgram
+
+    @classmethod
+    def of(cls, task: Task, compact: bool) -> WholeLP:
+        with task.effort.building():
+            occupancy = occupancy_for(task.setting, task.cost, task.rows, compact)
+            program = whole_program(occupancy, task.cost, task.rows)
+        task.effort.rows, task.effort.columns = program.shape
+        return cls(occupancy, program)
 
 
-def recovered(task: Task, occupancy: Occupancy, result: Result) -> Answer:
+def recovered(task: Task, lp: WholeLP, result: Result) -> Answer:
     """A solver's solution as an evaluated policy and a checked bound. Its own numbers are not trusted."""
-    rows, cost, hooked = task.rows, task.cost, task.method.hook is not None
-    task.effort.iterations += result.iterations
-    indifferent = not hooked and all(each.per_use is None for each in (cost, *(row.cost for row in rows.rows)))
-    policy = occupancy.policy(result.x, indifferent)
-    evaluation = task.setting.evaluate(policy if rows.rows or hooked else hardened(policy))
+    costs = task.cost, *(row.cost for row in task.rows.rows)
+    policy = lp.occupancy.policy(result.x, indifferent=all(cost.per_use is None for cost in costs))
+    if not task.rows.rows:  # then some deterministic policy is optimal, and any randomising is noise
+        policy = hardened(policy)
+    answer = _unproven(task, lp, result, policy)
+    if answer.has_prices:
+        with contextlib.suppress(Unbounded):
+            answer.bound = task.rows.proven(task.setting, task.cost, answer.proof)
+    return answer
+
+
+def recovered_with_hook(task: Task, lp: WholeLP, result: Result) -> Answer:
+    """The policy keeps every flow as it is, since a hook's rows may depend on any. There is no bound."""
+    return _unproven(task, lp, result, lp.occupancy.policy(result.x))
+
+
+def _unproven(task: Task, lp: WholeLP, result: Result, policy: Policy) -> Answer:
+    """The evaluated policy, with the solver's duals as multipliers and potentials."""
+    rows = task.rows
+    evaluation = task.setting.evaluate(policy)
     if result.duals is None:
-        return Answer(cost, -math.inf, rows.no_proof(), task.effort, lambda: evaluation, has_prices=False)
-    flow_duals, row_duals = np.split(result.duals, [len(occupancy.rhs)])
+        return Answer(task.cost, -math.inf, rows.no_proof(), task.effort, lambda: evaluation, has_prices=False)
+    flow_duals, row_duals = np.split(result.duals, [len(lp.occupancy.rhs)])
     multipliers = -row_signs(rows) * row_duals
-    proof = Proof(np.where(rows.equality, multipliers, np.maximum(multipliers, 0.0)), occupancy.potentials(flow_duals))
-    try:
-        bound = -math.inf if hooked else rows.proven(task.setting, cost, proof)
-    except Unbounded:
-        bound = -math.inf
-    return Answer(cost, bound, proof, task.effort, lambda: evaluation)
-
-
-def is_decided(task: Task, answer: Answer) -> bool:
-    return task.met is None or bool(task.met(answer.value)) or not task.met(answer.bound)
-
-
-def is_precise(task: Task, answer: Answer) -> bool:
-    """Whether a recovered answer needs no refinement."""
-    few = len(task.rows.rows) <= FEW_ROWS
-    meets = task.rows.met_cleanly(answer.evaluation) if few else not task.rows.broken(answer.evaluation)
-    allowed = task.cost.gap_allowed(answer.value) + OPTIMALITY * task.scale
-    return meets and is_decided(task, answer) and answer.value - answer.bound <= allowed
+    multipliers = np.where(rows.equality, multipliers, np.maximum(multipliers, 0.0))
+    proof = Proof(multipliers, lp.occupancy.potentials(flow_duals))
+    return Answer(task.cost, -math.inf, proof, task.effort, lambda: evaluation)

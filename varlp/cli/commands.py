@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import asdict, dataclass
-from typing import cast
 
 from varlp import examples, io, plots, study
 from varlp._util.display import text_table
@@ -90,7 +89,7 @@ def solve(args: Namespace) -> Report:
     objective, sense, options = inputs.problem(args, mdp)
     options |= inputs.method(args) | {"confidence": args.confidence, "seed": args.seed}
     try:
-        solution = solve_problem(mdp, objective, sense, cast(Options, options))
+        solution = solve_problem(mdp, objective, sense, Options(**options))
     except LimitError as error:
         if error.solution is not None:
             _write_results(args, mdp, error.solution, others)

@@ -72,11 +72,13 @@ class Rows:
     never: Cost | None = None
 
     def limiting(self, name: str, cost: Cost, rhs: float, sign: float, equality: bool = False) -> Rows:
+        """The rows plus `cost <= rhs`, or with `equality` plus `cost == rhs`."""
         tolerance = FEASIBILITY * abs(rhs - cost.constant) + ABSOLUTE * cost.largest_coefficient
         row = Row(name, replace(cost, constant=0.0), rhs - cost.constant, sign, tolerance, equality)
         return replace(self, rows=(*self.rows, row))
 
     def avoiding(self, event: Indicator) -> Rows:
+        """The rows, with one more event that must never happen."""
         return replace(self, never=(self.never or Cost()) + Cost.of_event(event))
 
     def meeting(self, name: str, question: Question, attained: float = -math.inf) -> Rows:
@@ -87,11 +89,17 @@ class Rows:
         row = Row(name, question.cost, rhs, question.sign, 0.9 * TIE * abs(rhs), of_quantile=True)
         return replace(self, rows=(*self.rows, row))
 
+    @property
+    def tails(self) -> list[Tail]:
+        """The CVaRs of the rows."""
+        return self.tails_with(Cost())
+
     def tails_with(self, cost: Cost) -> list[Tail]:
         """The CVaRs of a cost and of the rows. Equal ones share a threshold."""
         return sorted({tail for each in (cost, *(row.cost for row in self.rows)) for _, tail in each.tails})
 
     def fixed(self, thresholds: Mapping[Tail, float]) -> Rows:
+        """With each CVaR's threshold chosen, which makes every row linear."""
         costs = [row.cost.fixed(thresholds) for row in self.rows]
         rows = [
             replace(row, cost=replace(cost, constant=0.0), rhs=row.rhs - cost.constant)
@@ -116,6 +124,7 @@ class Rows:
         return sum((row.cost.payoff for row in self.rows), Payoff())
 
     def no_proof(self) -> Proof:
+        """Multipliers of 0, with which a bound ignores the rows."""
         return Proof(np.zeros(len(self.rows)))
 
     def broken(self, evaluation: Evaluated, slack: float = 0.0) -> list[str]:
@@ -135,12 +144,14 @@ class Rows:
         return cleanly and not self.broken(evaluation)
 
     def lagrangian(self, cost: Cost, multipliers: Array, weight: float = 1.0) -> Cost:
+        """weight * cost + multipliers @ the rows' costs."""
         total = cost if weight == 1 else cost * weight
         for factor, row in zip(multipliers.tolist(), self.rows):
             total += row.cost * factor
         return total
 
     def admits(self, proof: Proof) -> bool:
+        """Whether it has a finite multiplier for each row, and none below 0 on an inequality."""
         multipliers = proof.multipliers
         if multipliers.shape != (len(self.rows),):
             return False

@@ -20,7 +20,6 @@ from varlp.plots.canvas import GUIDE, axes, literal
 from varlp.results.distribution import Distribution
 from varlp.results.solution import Solution
 from varlp.results.trace import Step
-from varlp.search.inner import Inner, rows_of
 from varlp.search.staircase import staircase as optimal_probabilities
 
 VISIBLE = 1e-4  # tails thinner than this are left outside the view
@@ -162,12 +161,8 @@ def staircase(mdp: MDP, solution: Solution, ax: Axes = None) -> Axes:
         not solution.certificate.independent and not problem.deterministic
     ):
         raise ModelError("the staircase belongs to a ValueAtRisk solve without a hook; draw cdf or trace instead")
-    prepared = Workspace(mdp, Method()).prepare(problem)
-    posed, family = prepared.posed, prepared.family
-    setting = family.setting(solution.certificate.evidence.policy_grid, posed.direction(family.mdp))
-    levels, heights = optimal_probabilities(
-        Inner(setting, rows_of(setting, posed), Method(), problem.deterministic), problem.sign
-    )
+    posed = Workspace(mdp, Method()).prepare(problem).posed
+    levels, heights = optimal_probabilities(posed.inner(solution.certificate.evidence.policy_grid), problem.sign)
     alpha = problem.objective.alpha
     ax = axes(
         ax,

@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from varlp._util.arrays import Array
+from varlp._util.display import counted
 from varlp._util.types import UserInput
 from varlp.errors import ModelError, listing
 from varlp.model import MDP, Label
@@ -102,7 +103,7 @@ class Scope:
         """How long runs last, and where they start and end. Each part begins with a space."""
         text = ""
         if self.horizon:
-            text += " over 1 step" if self.horizon == 1 else f" over {self.horizon:,} steps"
+            text += f" over {counted(self.horizon, 'step')}"
         if self.discount is not None:
             text += f" discounted by {self.discount:g}"
         if self.start is not None:

@@ -6,7 +6,8 @@ import contextlib
 from collections.abc import Mapping
 
 from varlp._util.types import Frame, UserInput
-from varlp.api.evaluation import comparison, follow, usual_measures
+from varlp.api.evaluation import comparison, usual_measures
+from varlp.api.following import FollowedPolicy
 from varlp.api.workspace import Workspace
 from varlp.backends import Method
 from varlp.errors import ModelError, NoFiniteOptimum
@@ -21,53 +22,71 @@ RECOMMENDED, BEST_MEAN = "recommended", "best on average"
 
 
 class Rivals:
+    """`followed` has the policies by name, and `measures` what they are compared by, by their words."""
+
     def __init__(self, mdp: MDP, solution: Solution, against: Mapping[str, UserInput] | None = None) -> None:
         if against is not None and not isinstance(against, Mapping):
             raise ModelError("against is a dict of policies by name, such as {'today': rule}; give each a name")
-        problem, self._solution, self.wording = solution.problem, solution, Wording(solution, mdp.reward_name)
-        self.quantity = problem.quantity
-        sense = "max" if (solution.policy.components[0][1].direction or problem.sign) > 0 else "min"
-        policies: dict[str, UserInput] = {RECOMMENDED: solution}
-        with contextlib.suppress(NoFiniteOptimum):  # no policy surely arrives, so none has a mean
-            policies[BEST_MEAN] = Workspace(mdp, Method()).solve(
-                Problem.checked(mdp, Mean(self.quantity), sense, problem.scope)
-            )
-        policies |= {
-            f"{name} (yours)" if name in policies else str(name): each for name, each in (against or {}).items()
-        }
-        usual = usual_measures(mdp, problem, sense).values()
-        wanted = [
-            problem.objective,
-            Mean(self.quantity),
-            *(each.on(self.quantity) if isinstance(each, OfDistribution) else each for each in usual),
-        ]
-        self.measures: dict[str, Measure] = {}
-        for measure in (*wanted, *(each.measure for each in problem.constraints.values())):
-            self.measures.setdefault(measure.in_words(self.wording.subject), measure.pinned(mdp, problem.scope.horizon))
+        self._mdp = mdp
+        self._solution = solution
+        self._problem = solution.problem
+        self._sense = "max" if (solution.policy.components[0][1].direction or self._problem.sign) > 0 else "min"
+        self.wording = Wording(solution, mdp.reward_name)
+        self.quantity = self._problem.quantity
+        self.measures = self._measures()
         self.followed = {
-            name: follow(mdp, problem.scope, each, self.measures.values(), None, None, sense)
-            for name, each in policies.items()
+            name: FollowedPolicy(mdp, self._problem.scope, policy, measures=self.measures.values(), sense=self._sense)
+            for name, policy in self._policies(against or {}).items()
         }
+
+    def _policies(self, against: Mapping[str, UserInput]) -> dict[str, UserInput]:
+        own: dict[str, UserInput] = {RECOMMENDED: self._solution}
+        best_mean = Problem.checked(self._mdp, Mean(self.quantity), self._sense, self._problem.scope)
+        with contextlib.suppress(NoFiniteOptimum):  # no policy surely arrives, so none has a mean
+            own[BEST_MEAN] = Workspace(self._mdp, Method()).solve(best_mean).solution
+        return own | {f"{name} (yours)" if name in own else str(name): each for name, each in against.items()}
+
+    def _measures(self) -> dict[str, Measure]:
+        """The objective, the usual measures of its quantity, and what the constraints limit."""
+        problem = self._problem
+        wanted = [problem.objective, Mean(self.quantity)]
+        for usual in usual_measures(self._mdp, problem, self._sense).values():
+            wanted.append(usual.on(self.quantity) if isinstance(usual, OfDistribution) else usual)
+        wanted += [each.measure for each in problem.constraints.values()]
+        measures: dict[str, Measure] = {}
+        for measure in wanted:
+            measures.setdefault(
+                measure.in_words(self.wording.subject), measure.pinned(self._mdp, problem.scope.horizon)
+            )
+        return measures
 
     def table(self) -> Frame:
         return comparison(self.followed, self.measures)
 
+    def _middle(self, policy: str, measure: Measure) -> float:
+        return sum(self.followed[policy].range_of(measure)) / 2
+
     def price_of_safety(self) -> str:
+        """What the recommended policy gives up on average, and what it gains in the objective."""
         if BEST_MEAN not in self.followed:
             return "No policy is sure to arrive, so none has a finite average to compare with."
-        problem, mean = self._solution.problem, Mean(self.quantity)
-        ours, theirs = (
-            [sum(self.followed[name].range_of(each)) / 2 for each in (mean, problem.objective)]
-            for name in (RECOMMENDED, BEST_MEAN)
-        )
-        if figure(ours[0]) == figure(theirs[0]):
+        problem = self._problem
+        mean = Mean(self.quantity)
+        ours = self._middle(RECOMMENDED, mean)
+        best = self._middle(BEST_MEAN, mean)
+        if figure(ours) == figure(best):
             return "Safety costs nothing here: the recommended policy is also the best on average."
-        lost, gained = abs(ours[0] - theirs[0]), problem.sign * (ours[1] - theirs[1])
-        share = f" ({lost / abs(theirs[0]):.1%})" if theirs[0] else ""
+        lost = abs(ours - best)
+        share = f" ({lost / abs(best):.1%})" if best else ""
         text = (
             f"Safety costs {figure(lost, digits=3)}{share} in {mean.in_words(self.wording.subject)}, "
             "against the policy that is best on average"
         )
         text += " and ignores the limits." if problem.constraints else "."
-        goal = problem.objective.in_words(self.wording.subject)
-        return text + (f" In return, the {goal} is better by about {figure(gained, digits=3)}." if gained > 0 else "")
+        gained = problem.sign * (
+            self._middle(RECOMMENDED, problem.objective) - self._middle(BEST_MEAN, problem.objective)
+        )
+        if gained > 0:
+            goal = problem.objective.in_words(self.wording.subject)
+            text += f" In return, the {goal} is better by about {figure(gained, digits=3)}."
+        return text

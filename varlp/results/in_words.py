@@ -5,6 +5,7 @@ from __future__ import annotations
 import decimal
 import math
 
+from varlp._util.display import counted
 from varlp.results.solution import Solution
 
 _RELATIONS = {"<=": "at most", ">=": "at least", "==": "exactly"}
@@ -21,27 +22,29 @@ def figure(value: float, side: int = 0, digits: int = 6) -> str:
 
 class Wording:
     def __init__(self, solution: Solution, reward_name: str = "reward") -> None:
-        self._solution, self._problem = solution, solution.problem
-        name = "amount" if reward_name == "reward" and solution.policy.components[0][1].direction < 0 else reward_name
+        self._solution = solution
+        self._problem = solution.problem
+        is_cost = reward_name == "reward" and solution.policy.components[0][1].direction < 0
+        name = "amount" if is_cost else reward_name
         self.subject = f"{name} per step" if self._problem.scope.steady else f"total {name}"
         self._goal = self._problem.objective.in_words(self.subject)
 
     def question(self) -> str:
-        problem, scope = self._problem, self._problem.scope
-        span = " in the long run" if scope.steady else ""
-        span += str(scope).removeprefix("one step's reward in steady state").removeprefix("the total")
-        limits = (
-            f", within {len(problem.constraints)} limit{'s' * (len(problem.constraints) > 1)}"
-            if problem.constraints
-            else ""
-        )
-        then = "" if problem.then is None else f" Ties go to the best {problem.then.in_words(self.subject)}."
-        return (
-            f"Which policy gives the {'highest' if problem.sign > 0 else 'lowest'} {self._goal},{span}{limits}?{then}"
-        )
+        problem = self._problem
+        text = f"Which policy gives the {'highest' if problem.sign > 0 else 'lowest'} {self._goal},"
+        if problem.scope.steady:
+            text += " in the long run"
+        text += problem.scope.extent_in_words()
+        if problem.constraints:
+            text += f", within {counted(len(problem.constraints), 'limit')}"
+        text += "?"
+        if problem.then is not None:
+            text += f" Ties go to the best {problem.then.in_words(self.subject)}."
+        return text
 
     def answer(self) -> str:
-        solution, sign = self._solution, self._problem.sign
+        solution = self._solution
+        sign = self._problem.sign
         value = figure(solution.value, 0 if solution.exact else -sign)
         if solution.exact:
             text = f"With the recommended policy the {self._goal} is {value}, and no policy does better."
@@ -56,7 +59,9 @@ class Wording:
                 f"{text} The model is an estimate, so count on {figure(solution.assured, -sign)}, "
                 f"with about {100 * (solution.confidence or 0):g}% confidence."
             )
-        return text + " The model is an estimate, and the real figure is likely to be worse." * solution.estimated
+        if solution.estimated:
+            return f"{text} The model is an estimate, and the real figure is likely to be worse."
+        return text
 
     def constraints(self) -> list[tuple[str, str]]:
         lines = []
@@ -72,12 +77,14 @@ class Wording:
         return lines
 
     def _price(self, price: float, of_quantile: bool) -> str:
-        problem, target = self._problem, self._solution.target
+        """What a small change in a limit is worth."""
+        problem = self._problem
+        target = self._solution.target
         if math.isnan(price):
             return "It has no price that can be stated."
         if not round(price, 10):
             return "A small change in this limit would gain nothing."
-        what = problem.objective.in_words(self.subject) if problem.then is None else problem.then.in_words(self.subject)
+        what = (problem.then or problem.objective).in_words(self.subject)
         if problem.then is None and problem.objective.is_quantile:
             what = f"chance that the {problem.quantity or self.subject} is {figure(target or 0.0)} or less"
         change = "its probability by one percentage point" if of_quantile else "the limit by 0.01"
@@ -90,25 +97,16 @@ class Wording:
         solution = self._solution
         if not solution.certificate.holds:
             return [f"Nothing: the check failed ({'; '.join(solution.certificate.failures)})."]
-        lines = [
-            "On this model the policy reaches the figure "
-            f"above{' and keeps every limit' * bool(solution.constraints)}. Separate code checked that."
-        ]
+        limits = " and keeps every limit" if solution.constraints else ""
+        lines = [f"On this model the policy reaches the figure above{limits}. Separate code checked that."]
         if solution.certificate.independent:
-            lines.append(
-                "No other policy does better."
-                if solution.exact
-                else (
-                    f"No other policy does better by more than {figure(solution.bounds[1] - solution.bounds[0], 1, 3)}."
-                )
-            )
+            margin = "" if solution.exact else f" by more than {figure(solution.bounds[1] - solution.bounds[0], 1, 3)}"
+            lines.append(f"No other policy does better{margin}.")
         return lines
 
     def not_proven(self) -> list[str]:
-        solution, lines = (
-            self._solution,
-            ["That the model describes reality: every figure rests on its probabilities and rewards."],
-        )
+        solution = self._solution
+        lines = ["That the model describes reality: every figure rests on its probabilities and rewards."]
         if not solution.certificate.independent:
             lines.append("That no policy is better: this is the solver's word, and was not checked separately.")
         if solution.resolution is not None:

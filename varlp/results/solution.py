@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from varlp._util.display import cell, html_table, text_table
+from varlp._util.display import cell, counted, html_table, text_table
+from varlp.measures.of_distribution import ExpectedPayoff
+from varlp.measures.payoff import Payoff
 from varlp.problem import Problem
 from varlp.results.certificate import Certificate
 from varlp.results.distribution import Distribution
@@ -14,6 +16,14 @@ from varlp.results.trace import Trace
 from varlp.tolerances import ABSOLUTE, FEASIBILITY, OPTIMALITY
 
 _CONSTRAINT_HEADER = ("constraints", "", "value", "bound", "slack", "shadow_price")
+
+
+def relative_gap(width: float, value: float, spread: float) -> float:
+    """A width over the larger of a value's size and a spread."""
+    size = max(abs(value), spread)
+    if size:
+        return width / size
+    return math.inf if width else 0.0
 
 
 @dataclass(frozen=True)
@@ -92,10 +102,9 @@ class Solution:
         """The bounds' width, over the larger of |value| and X's spread.
 
         The spread is the distance between X's 5% and 95% quantiles under the best-mean policy. For a probability it
-        is 1, so the gap is absolute.
+        is 1, so the gap is absolute. For a utility it is how much that varies between those quantiles.
         """
-        width, size = self.bounds[1] - self.bounds[0], max(abs(self.value), self.spread)
-        return width / size if size else math.inf if width else 0.0
+        return relative_gap(self.bounds[1] - self.bounds[0], self.value, self.spread)
 
     @property
     def resolution(self) -> float | None:
@@ -111,8 +120,10 @@ class Solution:
     @property
     def needs_counted(self) -> bool:
         """Whether the guarantees need the rounded running total, and not just the true one."""
-        coupled = bool(self.constraints) or self.problem.then is not None
-        return self.resolution is not None and self.policy.follows_total and coupled
+        terms = self.problem.objective.terms()
+        payoff = sum((weight * term.payoff for weight, term in terms if isinstance(term, ExpectedPayoff)), Payoff())
+        more_can_hurt = self.problem.is_coupled or not payoff.is_monotone
+        return self.resolution is not None and self.policy.follows_total and more_can_hurt
 
     def facts(self) -> list[tuple[str, object]]:
         low, high = map(cell, self.bounds)
@@ -125,13 +136,9 @@ class Solution:
         if self.resolution is not None:
             facts.append(("resolution", f"{self.resolution:g}: rewards were rounded to this step"))
         if self.assured is not None:
-            facts.append(
-                (
-                    "assured",
-                    f"{self.assured:.6g} on the true model, with about {100 * (self.confidence or 0):g}% confidence",
-                )
-            )
-        steps = f"{len(self.trace)} inner problem{'s' * (len(self.trace) != 1)} in {self.seconds:.2f} s"
+            confidence = f"about {100 * (self.confidence or 0):g}% confidence"
+            facts.append(("assured", f"{self.assured:.6g} on the true model, with {confidence}"))
+        steps = f"{counted(len(self.trace), 'inner problem')} in {self.seconds:.2f} s"
         facts += [("policy", self.policy), ("distribution", self.distribution), ("certificate", self.certificate)]
         return [*facts, ("trace", f"{steps}, solved by {self.trace.methods_in_words()}")]
 
@@ -145,13 +152,16 @@ class Solution:
                 0.0 if report.binds else report.slack,
                 round(report.shadow_price, 10),
             ]
-            numbers += [] if report.assured is None else [report.assured]
+            if report.assured is not None:
+                numbers.append(report.assured)
             what = constraint.relation if "=" in name else f"{constraint.measure} {constraint.relation}"
             rows.append((name, what, *(float(f"{number:.6g}") for number in numbers)))
-        return _CONSTRAINT_HEADER + ("assured",) * (self.assured is not None), rows
+        header = _CONSTRAINT_HEADER if self.assured is None else (*_CONSTRAINT_HEADER, "assured")
+        return header, rows
 
     def notes(self) -> list[str]:
-        problem, notes = self.problem, self._price_notes()
+        problem = self.problem
+        notes = self._price_notes()
         if problem.scope.steady:
             notes.insert(
                 0, "With no horizon, discount or until=, X is the reward of one step in the long run, not a total."
@@ -182,7 +192,8 @@ class Solution:
         ]
 
     def _price_notes(self) -> list[str]:
-        notes, problem = [], self.problem
+        problem = self.problem
+        notes = []
         if self.constraints and problem.then is not None:
             notes.append(f"Shadow prices are d {problem.then} / d bound, with the optimal value kept.")
         elif self.constraints and problem.objective.is_quantile:
@@ -196,7 +207,8 @@ class Solution:
         return notes
 
     def __str__(self) -> str:
-        parts, (header, rows) = [str(self.problem), text_table(self.facts(), "  ")], self.constraint_table()
+        parts = [str(self.problem), text_table(self.facts(), "  ")]
+        header, rows = self.constraint_table()
         if rows:
             parts += ["", text_table([header, *rows], "  ")]
         return "\n".join(parts + [f"  {note}" for note in self.notes()])
@@ -205,6 +217,10 @@ class Solution:
         return f"Solution(value={cell(self.value)}, exact={self.exact}, certificate.holds={self.certificate.holds})"
 
     def _repr_html_(self) -> str:
-        tables, (header, rows) = [html_table(self.facts(), caption=str(self.problem))], self.constraint_table()
-        tables += [html_table(rows, header)] if rows else []
-        return "".join(tables) + (html_table([note] for note in self.notes()) if self.notes() else "")
+        page = html_table(self.facts(), caption=str(self.problem))
+        header, rows = self.constraint_table()
+        if rows:
+            page += html_table(rows, header)
+        if notes := self.notes():
+            page += html_table([note] for note in notes)
+        return page

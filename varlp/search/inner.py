@@ -10,58 +10,46 @@ from functools import cached_property
 from varlp._util.arrays import Array
 from varlp.backends import Method, Task
 from varlp.backends.answer import Answer, Effort
+from varlp.backends.base import WarmStart
 from varlp.backends.decomposed import by_decomposition
 from varlp.backends.dynamic import from_cheapest
 from varlp.backends.hooks import with_hook
 from varlp.backends.milp import solve_deterministic
 from varlp.errors import SolverError
-from varlp.measures import Measure
+from varlp.measures import Mean, Measure
 from varlp.measures.costs import Cost
 from varlp.measures.question import Question
 from varlp.measures.rows import Rows
-from varlp.problem import Problem
+from varlp.search.optimum import Infeasible
 from varlp.search.thresholds import ThresholdSearch
 from varlp.settings.base import Setting
 
 
-def rows_of(setting: Setting, problem: Problem, with_then: bool = False) -> Rows:
-    rows = Rows()
-    for name, constraint in problem.constraints.items():
-        rows = constraint.added_to(rows, setting, name)
-    unfinished = setting.finishing()
-    return rows.avoiding(unfinished) if unfinished and problem.needs_arrival(setting.mdp, with_then) else rows
-
-
 @dataclass
 class Hints:
-    """What earlier inner problems suggest for the next: multipliers, and the CVaRs' thresholds."""
+    """What earlier inner problems suggest for the next, even on another grid: multipliers, and CVaRs' thresholds."""
 
     multipliers: Array | None = None
     thresholds: tuple[float, ...] = ()
 
 
-@dataclass
+@dataclass(frozen=True)
 class Inner:
-    """With a `gap`, rewards are rounded and passes are costly, so each problem is solved only that closely.
-
-    A `threshold_gap` does the same for the search over a CVaR's thresholds alone.
-    `restate` turns a measure in a user's hook into one on the setting's model.
-    """
+    """Finds the least of any cost under the `rows`. The first six fields are those of `Posed`."""
 
     setting: Setting
     rows: Rows
     method: Method
-    deterministic: bool = False
-    gap: float = 0.0
+    warm_start: WarmStart
+    restate: Callable[[Measure], Measure]
+    deterministic: bool
     hints: Hints = field(default_factory=Hints)
-    restate: Callable[[Measure], Measure] = lambda measure: measure
-    threshold_gap: float = 0.0
-
-    def under(self, rows: Rows) -> Inner:
-        return replace(self, rows=rows)
+    gap: float = 0.0  # relative; where rewards are rounded and passes costly, each problem is solved only this closely
+    threshold_gap: float = 0.0  # the same, for the search over a CVaR's thresholds alone
 
     @property
     def coupled(self) -> bool:
+        """Whether there are constraints besides the flow constraints."""
         return bool(self.rows) or self.method.hook is not None
 
     @property
@@ -69,53 +57,86 @@ class Inner:
         """Whether dynamic programming finds each optimum, so that one sweep may serve many targets."""
         return not self.coupled and self.method.backend.sweeps
 
+    def solve(self, cost: Cost) -> Answer:
+        """The least cost."""
+        return self._run(self._task(cost))
+
     def ask(self, question: Question, thorough: bool = True) -> Answer:
-        """Unless `thorough`, a long decomposition may stop once the answer is plain."""
+        """The least cost of a question. Unless `thorough`, a long decomposition may stop once the answer is plain."""
         if question.needs_never and not (self.by_dp and self.setting.exact_support):
-            answer = self.under(self.rows.avoiding(question.event)).solve(Cost())
-            bound, proof = 0.0 if answer.feasible else math.inf, replace(answer.proof, avoiding=True)
-            return replace(answer, cost=question.cost, bound=bound, proof=proof, price_proof=None)
-        if not question.needs_a_chance:
-            return self.solve(question.cost, question.tail, question.met, thorough)
-        task = Task(self.setting, self.rows, question.cost, self.method, effort=Effort("support"))
-        answer = from_cheapest(task, self.setting.likeliest(question.event))
-        if not self.coupled or not question.met(answer.bound):
-            return answer
+            return self._avoid(question)
+        if question.needs_a_chance:
+            return self._give_a_chance(question)
+        return self._run(replace(self._task(question.cost), scale=question.tail, met=question.met, thorough=thorough))
+
+    def best_mean(self, sign: int, thorough: bool = True) -> Answer:
+        """Some feasible policy, and the one to return if all have the same VaR. Its prices are those of a constant."""
+        has_finite_mean = self.setting.open_range is None
+        task = self._task(Mean().cost(self.setting, -sign) if has_finite_mean else Cost())
+        if not thorough and not self.rows.tails:  # a search over thresholds could stop before any is feasible
+            task = replace(task, met=lambda _: True, thorough=False)
+        answer = self._run(task)
+        if not answer.feasible:
+            raise Infeasible
+        answer.price_proof = replace(self.rows.no_proof(), avoiding=True)
+        self.hints.multipliers = None  # they priced another cost
+        return answer
+
+    def _avoid(self, question: Question) -> Answer:
+        """At α = 0 or 1, no tolerance on a probability would do. The event is ruled out, and any policy will serve."""
+        answer = replace(self, rows=self.rows.avoiding(question.event)).solve(Cost())
+        return replace(
+            answer,
+            cost=question.cost,
+            bound=0.0 if answer.feasible else math.inf,
+            proof=replace(answer.proof, avoiding=True),
+            price_proof=None,
+        )
+
+    def _give_a_chance(self, question: Question) -> Answer:
+        """At α = 0 or 1, the graph shows whether the event is possible. Under rows, that policy is a first column."""
+        task = replace(self._task(question.cost), effort=Effort("support"))
+        likeliest = from_cheapest(task, self.setting.likeliest(question.event))
+        if not self.coupled or not question.met(likeliest.bound):
+            return likeliest
         if self.method.hook is not None:
             raise SolverError("with a hook, solver noise hides what is merely possible; use an alpha inside (0, 1)")
-        self.setting.pool.append(answer.evaluation)
-        if self.deterministic or not self.rows.rows or self.rows.tails_with(Cost()):
-            return self.solve(question.cost, -answer.value, question.met)
+        self.warm_start.policies.append(likeliest.evaluation)
+        task = replace(task, scale=-likeliest.value)
+        if self.deterministic or not self.rows.rows or self.rows.tails:
+            return self._run(replace(task, met=question.met, effort=Effort()))
         task.effort.method = "support, by "
-        return by_decomposition(replace(task, scale=-answer.value), {})  # which keeps tiny probabilities
+        return by_decomposition(replace(task, gap=0.0), {})  # which keeps tiny probabilities
+
+    def _task(self, cost: Cost) -> Task:
+        method = self.method
+        return Task(self.setting, self.rows, cost, self.warm_start, method.solver_options, method.log, gap=self.gap)
 
     @cached_property
     def _can_avoid_never(self) -> bool:
         return self.rows.never is None or self.setting.bound(Cost(), self.rows.never, None) < math.inf
 
-    def solve(
-        self, cost: Cost, scale: float = 0.0, met: Callable[[float], object] | None = None, thorough: bool = True
-    ) -> Answer:
-        """The least cost. The arguments are those of `Task`."""
-        task = Task(self.setting, self.rows, cost, self.method, scale, met, thorough, self.gap)
+    def _run(self, task: Task) -> Answer:
         if not self._can_avoid_never:
-            return Answer(cost, math.inf, replace(self.rows.no_proof(), infeasible=True), Effort("support"))
-        if not self.rows.tails_with(cost):
-            return self._solve_fixed(task)
-        answer = ThresholdSearch(task, self._solve_fixed, max(self.gap, self.threshold_gap)).run(self.hints.thresholds)
+            return Answer(task.cost, math.inf, replace(self.rows.no_proof(), infeasible=True), Effort("support"))
+        if not self.rows.tails_with(task.cost):
+            return self._run_linear(task)
+        search = ThresholdSearch(task, self._run_linear, max(self.gap, self.threshold_gap), self.method.backend.sweeps)
+        answer = search.run(self.hints.thresholds)
         if answer.price_proof is not None:
             self.hints.thresholds = answer.price_proof.thresholds
         return answer
 
-    def _solve_fixed(self, task: Task) -> Answer:
+    def _run_linear(self, task: Task) -> Answer:
+        """One LP: every CVaR's threshold is fixed."""
         if self.deterministic and task.rows.rows:
             return solve_deterministic(task)
         if self.method.hook is not None:
-            return with_hook(task, self.restate)
+            return with_hook(task, self.method, self.restate)
         guess = self.hints.multipliers
-        answer = self.method.backend.solve(
-            replace(task, guess=guess) if guess is not None and len(guess) == len(task.rows.rows) else task
-        )
+        if guess is not None and len(guess) == len(task.rows.rows):
+            task = replace(task, guess=guess)
+        answer = self.method.backend.solve(task)
         if answer.feasible and answer.proof.multipliers.any():
             self.hints.multipliers = answer.proof.multipliers
         return answer

@@ -1,4 +1,4 @@
-"""Optimising any objective on one setting, and breaking its ties by `then`."""
+"""Optimising any objective on one setting. `objective.apply(search)` picks the loop: for a quantile, or for a cost."""
 
 from __future__ import annotations
 
@@ -7,27 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from varlp.backends.answer import Answer
 from varlp.measures import Measure, Probability
-from varlp.measures.costs import Cost
 from varlp.measures.question import RankedLevels
 from varlp.measures.rows import Proof
-from varlp.problem import Problem
 from varlp.results.policy import Policy
 from varlp.results.trace import Step
-from varlp.search.inner import Hints, Inner, rows_of
+from varlp.search.inner import Inner
 from varlp.search.optimum import Infeasible, Optimum
 from varlp.search.quantile import QuantileSearch
 from varlp.search.rounded_quantile import rough_limit, rough_policy
 from varlp.search.sweeps import Focus
 
 
-@dataclass
-class Search:
-    """The outer loops on one setting; `objective.apply` picks one.
-
-    The optimum is thought to be near `expected`, and within `focus`. A `policy_side` result, from rewards rounded
-    against the policy, means that only the limit is wanted here.
-    """
+@dataclass(frozen=True)
+class PolicySearch:
+    """For a policy, and on an exact setting for the proof too. A VaR is thought to be near `expected`, in `focus`."""
 
     inner: Inner
     sign: int
@@ -35,69 +30,77 @@ class Search:
     initial: Policy | None = None
     focus: Focus = None
     expected: float | None = None
-    policy_side: Optimum | None = None
-
-    def _multipliers(self) -> Proof | None:
-        """Those of the policy's side, if they are to serve for the limit."""
-        rows, side = self.inner.rows, self.policy_side
-        if (
-            not self.inner.gap
-            or side is None
-            or side.answer is None
-            or rows.tails_with(Cost())
-            or side.answer.proof.parts
-        ):
-            return None
-        prices = side.rows.prices((side.answer.price_proof or side.answer.proof).multipliers)
-        return Proof(np.array([max(-prices[row.name] * row.sign, 0.0) for row in rows.rows]))
 
     def quantile(self, alpha: float) -> Optimum:
-        inner, ranks = self.inner, RankedLevels(self.inner.setting.levels, alpha, self.sign)
-        if inner.gap and (0 < alpha < 1 or not inner.coupled) and not inner.setting.is_relaxation:
-            if self.policy_side is None and not inner.setting.optimistic:
-                return rough_policy(inner, ranks, self.trace, self.focus, self.expected)
-            if (proof := self._multipliers()) is not None and self.focus is not None:
-                return rough_limit(inner, ranks, self.trace, self.focus, proof)
-        return QuantileSearch(inner, alpha, self.sign, self.trace).run(self.initial, self.focus)
+        ranks = RankedLevels(self.inner.setting.levels, alpha, self.sign)
+        if _may_be_rough(self.inner, alpha):
+            return rough_policy(self.inner, ranks, self.trace, self.focus, self.expected)
+        return QuantileSearch(self.inner, ranks, self.trace).run(self.initial, self.focus)
 
     def expectation(self, measure: Measure) -> Optimum:
-        inner, sign = self.inner, self.sign
-        cost = measure.cost(inner.setting, -sign)
-        if not cost.tails and (proof := self._multipliers()) is not None:
-            return Optimum(math.nan, -sign * inner.rows.proven(inner.setting, cost, proof), (proof,))
+        """One inner problem, whose cost is -sign * the measure."""
+        inner = self.inner
+        cost = measure.cost(inner.setting, -self.sign)
         answer = inner.solve(cost)
         if not answer.feasible:
             raise Infeasible
         least = answer.value
         if answer.guaranteed and least - answer.bound <= cost.gap_allowed(least):
             least = (least + answer.bound) / 2  # the allowance for trimming is the same on both sides
-        value, at_most = -sign * least + 0.0, measure.at_most if isinstance(measure, Probability) else None
-        limit = value if least - answer.bound <= cost.gap_allowed(value) else -sign * answer.bound
-        steps = [replace(step, value=-sign * step.value) for step in answer.steps]
-        self.trace.extend(
-            steps
-            or [
-                answer.effort.step(
-                    math.nan if at_most is None else at_most, math.nan if at_most is None else value, value
-                )
-            ]
-        )
-        thresholds = answer.price_proof.thresholds if answer.price_proof and cost.tails else ()
-        target = thresholds[inner.rows.tails_with(cost).index(cost.tails[0][1])] if thresholds else None
+        value = -self.sign * least + 0.0
+        is_exact = least - answer.bound <= cost.gap_allowed(value)
+        self.trace.extend(self._steps(measure, answer, value))
+
+        target = None
+        if cost.tails and answer.price_proof is not None:  # the threshold of the objective's first CVaR
+            _, tail = cost.tails[0]
+            target = answer.price_proof.thresholds[inner.rows.tails_with(cost).index(tail)]
+        limit = value if is_exact else -self.sign * answer.bound
         return Optimum(value, limit, (answer.proof,), answer, inner.rows, target)
 
+    def _steps(self, measure: Measure, answer: Answer, value: float) -> list[Step]:
+        if answer.steps:
+            return [replace(step, value=-self.sign * step.value) for step in answer.steps]
+        if isinstance(measure, Probability):
+            return [answer.effort.step(measure.at_most, value, value)]
+        return [answer.effort.step(math.nan, math.nan, value)]
 
-def break_ties(inner: Inner, problem: Problem, first: Optimum, trace: list[Step]) -> Optimum:
-    """The best policy by `then` among the optimal ones. Its proof's target is the cost attained on the added row."""
-    assert problem.then is not None and first.answer is not None
-    setting, objective, evaluation = inner.setting, problem.objective, first.answer.evaluation
-    attained = evaluation.expect(objective.optimal_cost(setting, problem.sign, first.value))
-    rows = objective.kept_optimal(
-        setting, rows_of(setting, problem, with_then=True), problem.sign, first.value, attained
-    )
-    setting.pool.append(evaluation)
-    tied, steps = replace(inner, rows=rows, hints=Hints(None, inner.hints.thresholds)), list[Step]()
-    second = Search(tied, problem.sign, steps).expectation(problem.then)
-    trace.extend(replace(step, value=first.value) for step in steps)
-    second.proofs = (replace(second.proofs[0], target=attained),)
-    return second
+
+@dataclass(frozen=True)
+class LimitSearch:
+    """For the limit alone, with rewards rounded in the policy's favour, once the `policy_side` has been solved."""
+
+    inner: Inner
+    sign: int
+    trace: list[Step]
+    policy_side: Optimum
+    focus: tuple[float, float]
+
+    def quantile(self, alpha: float) -> Optimum:
+        ranks = RankedLevels(self.inner.setting.levels, alpha, self.sign)
+        proof = self._borrowed_proof()
+        if proof is not None and _may_be_rough(self.inner, alpha):
+            return rough_limit(self.inner, ranks, self.trace, self.focus, proof)
+        return QuantileSearch(self.inner, ranks, self.trace).run(None, self.focus)
+
+    def expectation(self, measure: Measure) -> Optimum:
+        inner = self.inner
+        proof = self._borrowed_proof()
+        if proof is None or measure.needs.tails:
+            return PolicySearch(inner, self.sign, self.trace).expectation(measure)
+        bound = inner.rows.proven(inner.setting, measure.cost(inner.setting, -self.sign), proof)
+        return Optimum(math.nan, -self.sign * bound, (proof,))
+
+    def _borrowed_proof(self) -> Proof | None:
+        """Where solving is rough anyway, the policy's multipliers give a bound in one pass, if no CVaR is involved."""
+        answer = self.policy_side.answer
+        if not self.inner.gap or answer is None or self.inner.rows.tails or answer.proof.parts:
+            return None
+        prices = self.policy_side.rows.prices((answer.price_proof or answer.proof).multipliers)
+        return Proof(np.array([max(-prices[row.name] * row.sign, 0.0) for row in self.inner.rows.rows]))
+
+
+def _may_be_rough(inner: Inner, alpha: float) -> bool:
+    """At α = 0 or 1 under constraints, and on a relaxation, a nearly optimal probability says nothing."""
+    needs_exact_support = alpha in (0, 1) and inner.coupled
+    return inner.gap > 0 and not needs_exact_support and not inner.setting.is_relaxation

@@ -1,202 +1,149 @@
-"""The outer loop for Value-at-Risk, written once for every setting and both senses."""
+"""The best Value-at-Risk, by the iteration of Xia and Pan (Algorithms 1 and 2 of their paper).
+
+Let F(λ; u) = P(X ≤ λ) under the policy u, so that VaR(u) is the least level λ with F(λ; u) ≥ α. Then
+
+    some policy has a VaR above λ    if and only if    F*(λ) = min over u of F(λ; u)  <  α,
+
+and the policy that attains F*(λ) is one such. So a maximiser repeats, from any policy u:
+
+    1. evaluation     take the target λ = VaR(u);
+    2. improvement    solve the inner problem F*(λ), which is an LP;
+    3. if F*(λ) < α, its policy becomes u. Otherwise u is optimal, and the LP's dual proves it.
+
+A minimiser asks whether the greatest F(λ; u) reaches α, at the level just below VaR(u). `RankedLevels` ranks the levels
+from worst to best for either sense, so that both ask: can some policy reach the rank `goal`?
+
+`policy_iteration` is that loop. All else here only saves steps, by a better start or by other targets.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 
-from varlp._util import clock
-from varlp.backends.answer import Answer
-from varlp.errors import SolverError
-from varlp.measures import Mean
-from varlp.measures.costs import Cost
 from varlp.measures.question import RankedLevels
-from varlp.measures.rows import Proof
 from varlp.results.policy import Policy
 from varlp.results.trace import Step
+from varlp.search import targets
 from varlp.search.inner import Inner
-from varlp.search.optimum import Infeasible, Optimum, no_finite_quantile
+from varlp.search.open_levels import OpenLevels, Verdict
+from varlp.search.optimum import Optimum, no_finite_quantile
 from varlp.search.spare_probability import sparing_mean
-from varlp.search.sweeps import Focus, swept_crossing
-from varlp.search.targets import TargetChooser
-from varlp.settings.evaluated import Evaluation
-from varlp.tolerances import SOLVER_SLACK, TIE
-
-FIRST_STRIDE = 16  # levels, where X is unbounded and nothing is known
+from varlp.search.sweeps import Crossing, Focus, swept_crossing
+from varlp.search.targets import NextGoal
+from varlp.search.verdicts import Evaluate, Judge, rank_reached
 
 
-def best_mean(inner: Inner, sign: int, thorough: bool = True) -> Answer:
-    """Some feasible policy, and the one to return if all have the same VaR. Its prices are those of a constant."""
-    setting = inner.setting
-    cost = Mean().cost(setting, -sign) if setting.anchor is None else Cost()
-    if thorough or inner.rows.tails_with(cost):  # a search over thresholds could stop before any is feasible
-        answer = inner.solve(cost)
-    else:
-        answer = inner.solve(cost, met=lambda _: True, thorough=False)
-    if not answer.feasible:
-        raise Infeasible
-    answer.price_proof, inner.hints.multipliers = replace(inner.rows.no_proof(), avoiding=True), None
-    return answer
+def one_level_better(levels: OpenLevels) -> int | None:
+    """The paper's goal: to pass the current policy's VaR. None once that has failed."""
+    goal = levels.reached + 1
+    return goal if levels.is_open(goal) else None
 
 
-def rank_reached(ranks: RankedLevels, evaluation: Evaluation) -> int:
-    """Of a policy's VaR. Where that lies in a far tail which was not followed, nothing is known to be reached."""
-    lower, upper = evaluation.law.pooled
-    unseen = ranks.alpha < lower if ranks.sign > 0 else 1 - ranks.alpha < upper
-    return 0 if unseen else ranks.rank(evaluation.quantile(ranks.alpha))
+def policy_iteration(
+    levels: OpenLevels, improve: Callable[[int], Verdict], next_goal: NextGoal = one_level_better
+) -> None:
+    """Raise `levels.reached`, the current policy's VaR, until no policy can pass it."""
+    while (goal := next_goal(levels)) is not None:
+        verdict = improve(goal)  # solves F*(λ), compares it with α, and evaluates the policy
+        if verdict.is_reached:
+            levels.reach(verdict)
+        else:
+            levels.fall_short(verdict)
 
 
 class QuantileSearch:
-    """Ranks up to `reached` have a policy; those from `refuted` on have a proof that there is none.
+    """`policy_iteration` on one setting, with a start before it and the optimum's own inner problem after it."""
 
-    On a rounded or relaxed setting, ranks in between may stay `undecided`.
-    """
-
-    def __init__(self, inner: Inner, alpha: float, sign: int, trace: list[Step]) -> None:
-        self._inner, self._setting, self._trace = inner, inner.setting, trace
-        self._ranks = RankedLevels(inner.setting.levels, alpha, sign)
-        self.reached, self.refuted, self._undecided = 0, self._ranks.size, list[int]()
-        self._best: tuple[int, Answer] | None = None
-        self._proof: Proof | None = None
-        self._swept = False  # whether a sweep has told where the optimum is
-        self._targets, self._stride = TargetChooser(self._ranks), FIRST_STRIDE
+    def __init__(self, inner: Inner, ranks: RankedLevels, trace: list[Step]) -> None:
+        self._inner = inner
+        self._setting = inner.setting
+        self._ranks = ranks
+        self._levels = OpenLevels(ranks, inner.setting, is_feasible=not inner.coupled)
+        self._judge = Judge(inner, self._levels, trace)
 
     def run(self, initial: Policy | None, focus: Focus) -> Optimum:
-        """`focus` holds two values between which the optimum is expected."""
-        self._targets.as_in_paper, search = initial is not None, self._inner.method.search
-        first = self._begin(initial, focus)
-        if search == "enumerate" and self._setting.anchor is None:
-            for rank in range(1, self._ranks.size):
-                self._ask(rank)
-        elif search == "improve" and initial is None and first > self.reached:
-            self._ask(first)
-            if self._swept and self.reached == first and first + 1 < self.refuted:
-                self._ask(first + 1)
-        while (goal := self._next_goal(search)) is not None:
-            self._ask(goal)
-        return self._finish()
+        """From the user's `initial` policy if there is one. `focus` holds two values around the expected optimum."""
+        if self._inner.coupled:
+            self._levels.reach(self._judge.best_mean(thorough=False))
+        crossing = swept_crossing(self._setting, self._ranks, focus) if self._inner.by_dp else None
+        self._start_from(initial or self._opening_policy(focus, crossing))
 
-    def _begin(self, initial: Policy | None, focus: Focus) -> int:
-        """Find a first policy and, if a sweep or the focus tells, the rank to ask about first."""
-        inner, setting = self._inner, self._setting
-        self._narrow()
-        if inner.coupled:
-            self._take_best_mean(thorough=False)
-        crossing = swept_crossing(setting, self._ranks, focus) if inner.by_dp else None
-        if (
-            initial is not None
-            or not (inner.coupled or focus or crossing)
-            or (setting.anchor is not None and not crossing)
-        ):
-            self._open(initial or setting.opening_policy())
-        if setting.anchor is not None and not self.reached and not crossing:
-            self._ask(1)
-        if crossing:
-            self._swept = initial is None
-            return crossing.rank
-        return min(map(self._ranks.rank, focus)) if focus else 0
+        if initial is not None:
+            evaluate = Evaluate.ALWAYS
+        elif crossing is not None:
+            evaluate = Evaluate.IF_IN_DOUBT
+        else:
+            evaluate = Evaluate.IF_UNINFORMATIVE
 
-    def _next_goal(self, search: str) -> int | None:
-        low, high = self.reached, min([self.refuted, *(rank for rank in self._undecided if rank > self.reached)])
-        if high - low <= 1:
-            low, high = max([self.reached, *self._undecided]), self.refuted
-        if high - low <= 1:
+        def improve(goal: int) -> Verdict:
+            return self._judge.ask(goal, evaluate)
+
+        for next_goal in self._plan(initial, focus, crossing):
+            policy_iteration(self._levels, improve, next_goal)
+        return self._optimum(improve)
+
+    def _opening_policy(self, focus: Focus, crossing: Crossing | None) -> Policy | None:
+        """A quick policy to start from, unless something better is known."""
+        if crossing is not None:
             return None
-        goal = self._targets.next_goal(low, high) if search == "improve" and not self._undecided else (low + high) // 2
-        goal = min(max(goal, low + 1), high - 1)
-        return goal if self._setting.anchor is None else self._within_reach(goal, low, high)
+        knows_where_to_look = self._setting.open_range is None and (self._inner.coupled or focus is not None)
+        return None if knows_where_to_look else self._setting.opening_policy()
 
-    def _within_reach(self, goal: int, low: int, high: int) -> int | None:
-        """Where X is unbounded, stride outwards from what is known, since far targets cost more."""
-        centre = min(max(self._ranks.rank(self._setting.anchor or 0.0), low), high)
-        near = min(max(goal, centre - self._stride), centre + self._stride)
-        self._stride *= 2 if near != goal else 1
-        hopeless = self._stride > 4 * self._setting.search_reach(self._ranks.alpha) + 4 * FIRST_STRIDE
-        return None if hopeless and near != goal and high - low > 2**20 else near
+    def _start_from(self, policy: Policy | None) -> None:
+        """Its VaR is reached, if it is sure to be allowed."""
+        inner = self._inner
+        if policy is None or inner.method.hook is not None or inner.deterministic:
+            return
+        evaluation = self._setting.evaluate(policy)
+        if not inner.rows.broken(evaluation):
+            self._levels.know_reached(rank_reached(self._ranks, evaluation))
 
-    def _narrow(self) -> None:
-        ends = [self._value(self.reached), self._value(self.refuted - 1)]
-        if self._inner.coupled and self._best is None:
-            ends[0] = -self._ranks.sign * math.inf  # not even feasibility is known yet
-        clock.current().narrow(*ends[:: self._ranks.sign])
-        clock.tick()
+    def _plan(self, initial: Policy | None, focus: Focus, crossing: Crossing | None) -> list[NextGoal]:
+        """The ways to choose goals, in turn. The last runs until no level is open."""
+        search = self._inner.method.search
+        open_range = self._setting.open_range
+        plan: list[NextGoal] = []
+        if open_range is not None and crossing is None:
+            plan.append(targets.Listed([1]))  # is any finite value reached at all?
+        if search == "enumerate" and open_range is None:
+            plan.append(targets.Listed(range(1, self._ranks.size), even_if_decided=True))
 
-    def _value(self, rank: int) -> float:
-        return self._setting.finite_or_infinite(self._ranks.value(rank))
+        steering: NextGoal = targets.halving
+        if search == "improve" and initial is not None:
+            steering = targets.or_halving(one_level_better)
+        elif search == "improve":
+            steering = targets.or_halving(targets.extrapolating)
+            if crossing is not None:  # a yes at its rank and a no at the next prove it
+                plan.append(targets.Listed([crossing.rank, crossing.rank + 1]))
+            elif focus is not None:
+                plan.append(targets.Listed([min(map(self._ranks.rank, focus))]))
+        return [*plan, steering if open_range is None else targets.Striding(steering, open_range)]
 
-    def _rank_of(self, answer: Answer) -> int:
-        return rank_reached(self._ranks, answer.evaluation)
-
-    def _take_best_mean(self, thorough: bool = True) -> None:
-        answer = best_mean(self._inner, self._ranks.sign, thorough)
-        self._best, self.reached = (0, answer), max(self.reached, self._rank_of(answer))
-        self._trace.append(answer.effort.step(math.nan, math.nan, self._value(self.reached)))
-        self._narrow()
-
-    def _open(self, policy: Policy) -> None:
-        inner, evaluation = self._inner, self._setting.evaluate(policy)
-        self._targets.opening = evaluation.law
-        if inner.method.hook is None and not inner.deterministic and not inner.rows.broken(evaluation):
-            self.reached = max(self.reached, rank_reached(self._ranks, evaluation))
-            self._narrow()
-
-    def _ask(self, goal: int) -> None:
-        question, leap = self._ranks.question(goal), 0
-        target = question.target
-        clock.tick(f"target {target:.6g}")
-        answer = self._inner.ask(question, thorough=goal <= self.reached)
-        closed = abs(answer.estimate - answer.bound) <= TIE * question.tail
-        clear = (
-            question.met(answer.estimate)
-            if answer.guaranteed
-            else closed and question.met(answer.estimate + SOLVER_SLACK)
-        )
-        if clear and (self._swept or not self._targets.wants_evaluation(question.probability(answer.estimate))):
-            cost, self.reached, self._best = answer.estimate, max(self.reached, goal), (goal, answer)
-        elif (question.met(answer.bound) or goal <= self.reached) and question.met(answer.value):
-            leap = self._rank_of(answer) - goal
-            cost, self.reached, self._best = answer.value, max(self.reached, goal + max(leap, 0)), (goal, answer)
-            self.refuted = max(self.refuted, self.reached + 1) if self._setting.is_approximate else self.refuted
-        else:
-            cost = answer.bound
-            self._not_reached(goal, answer)
-        probability = question.probability(cost) if math.isfinite(cost) else math.nan
-        self._targets.record(target, probability, leap)
-        self._trace.append(
-            answer.effort.step(self._setting.finite_or_infinite(target), probability, self._value(self.reached))
-        )
-        self._narrow()
-
-    def _not_reached(self, goal: int, answer: Answer) -> None:
-        question = self._ranks.question(goal)
-        if self._inner.rows.rules_out(question, answer.bound, answer.proof) and goal > self.reached:
-            if goal < self.refuted:
-                self.refuted, self._proof = goal, replace(answer.proof, target=question.target)
-        elif self._setting.is_approximate:
-            self._undecided.append(goal)
-        else:
-            raise SolverError(
-                f"at the target {question.target:.10g} the best probability is within the solver's "
-                "precision of "
-                "alpha, so neither side is proven; move alpha slightly, or use backend='highs'"
-            )
-
-    def _finish(self) -> Optimum:
-        """The policy and its prices come from the optimum's own inner problem, even if an earlier one jumped there."""
-        if self._setting.anchor is not None and not (self.reached and math.isfinite(self._value(self.reached))):
+    def _optimum(self, improve: Callable[[int], Verdict]) -> Optimum:
+        """The policy and its prices come from the optimum's own inner problem, even if an earlier one leapt there."""
+        levels = self._levels
+        is_finite = levels.reached > 0 and math.isfinite(levels.value(levels.reached))
+        if self._setting.open_range is not None and not is_finite:
             raise no_finite_quantile()
-        if self._best is None or self._best[0] != self.reached or self._best[1].stopped_early:
-            self._ask(self.reached) if self.reached else self._take_best_mean()
-        if self._best is None:
-            self._take_best_mean()
-        assert self._best is not None
-        (goal, answer), rank = self._best, self.reached
-        if goal != rank and self._setting.is_approximate:
-            rank = self._rank_of(answer)
+        if levels.reached > 0 and not levels.has_own_policy:
+            policy_iteration(levels, improve, targets.Listed([levels.reached], even_if_decided=True))
+        if levels.best is None or (levels.reached == 0 and not levels.has_own_policy):
+            levels.reach(self._judge.best_mean(thorough=True))
+        assert levels.best is not None
+
+        rank = levels.reached
+        answer = levels.best.answer
+        if levels.best.goal != rank and self._setting.is_approximate:
+            rank = rank_reached(self._ranks, answer.evaluation)
         question = self._ranks.question(rank)
-        if self._inner.by_dp and answer.guaranteed and goal == rank > 0 and (slack := question.slack(answer.estimate)):
-            answer = sparing_mean(self._inner, answer, slack)
-        proofs = () if self._proof is None else (self._proof,)
+        if self._inner.by_dp and answer.guaranteed and levels.best.goal == rank > 0:
+            answer = sparing_mean(self._setting, answer, question.slack(answer.estimate))
         return Optimum(
-            self._value(rank), self._value(self.refuted - 1), proofs, answer, self._inner.rows, question.target
+            value=levels.value(rank),
+            limit=levels.value(levels.refuted - 1),
+            proofs=() if levels.refutation is None else (levels.refutation,),
+            answer=answer,
+            rows=self._inner.rows,
+            target=question.target,
         )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from varlp._util import clock
 from varlp.backends.answer import Answer, Effort
@@ -15,91 +16,127 @@ from varlp.measures.question import RankedLevels
 from varlp.measures.rows import Proof
 from varlp.results.trace import Step
 from varlp.search.inner import Inner
+from varlp.search.open_levels import Observation
 from varlp.search.optimum import Infeasible, Optimum, no_finite_quantile
-from varlp.search.quantile import best_mean, rank_reached
-from varlp.search.sweeps import Focus, swept_crossing
-from varlp.search.targets import TargetChooser
+from varlp.search.sweeps import Crossing, Focus, Priced, swept_crossing
+from varlp.search.targets import extrapolated
+from varlp.search.verdicts import rank_reached
 
 MOST_TARGETS = 10
-PROBABILITY_GAP, LOOSEST_GAP = 100, 0.05  # a tail's probability changes many times faster than its quantile
+PROBABILITY_GAP = 100  # times the gap: a tail's probability changes many times faster than its quantile
+LOOSEST_GAP = 0.05
 CLOSE_ENOUGH = 0.25  # of the rounding's width, between a policy's VaR and the best that there can be
+LIMIT_PRECISION = 32  # a limit is found to within this part of the focus
+
+
+class _Found(NamedTuple):
+    reached: int
+    goal: int
+    answer: Answer
 
 
 def rough_policy(inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Focus, expected: float | None) -> Optimum:
-    """Without constraints, one sweep gives the best target and its policy."""
-    setting = inner.setting
-    if not inner.coupled and (crossing := swept_crossing(setting, ranks, focus)):
-        if not crossing.rank and setting.anchor is not None:
-            raise no_finite_quantile()
-        question = ranks.question(crossing.rank)
-        answer = inner.ask(question) if crossing.rank else best_mean(inner, ranks.sign)
-        trace.append(
-            answer.effort.step(question.target, question.probability(crossing.cost), ranks.value(crossing.rank))
-        )
-        return Optimum(ranks.value(crossing.rank), math.nan, (), answer, inner.rows, question.target)
-    return _under_constraints(
-        replace(inner, gap=min(PROBABILITY_GAP * inner.gap, LOOSEST_GAP)), ranks, trace, focus, expected
-    )
+    """A policy whose VaR is nearly the best. Without constraints, one sweep gives the best target."""
+    crossing = None if inner.coupled else swept_crossing(inner.setting, ranks, focus)
+    if crossing is None:
+        rough = replace(inner, gap=min(PROBABILITY_GAP * inner.gap, LOOSEST_GAP))
+        found = _best_of_a_few_targets(rough, ranks, trace, focus, expected)
+    else:
+        found = _at_crossing(inner, ranks, trace, crossing)
+    target = ranks.question(found.goal).target
+    return Optimum(ranks.value(found.reached), math.nan, (), found.answer, inner.rows, target)
 
 
-def _under_constraints(
+def _at_crossing(inner: Inner, ranks: RankedLevels, trace: list[Step], crossing: Crossing) -> _Found:
+    rank = crossing.rank
+    if rank == 0 and inner.setting.open_range is not None:
+        raise no_finite_quantile()
+    question = ranks.question(rank)
+    answer = inner.ask(question) if rank > 0 else inner.best_mean(ranks.sign)
+    trace.append(answer.effort.step(question.target, question.probability(crossing.cost), ranks.value(rank)))
+    return _Found(rank, rank, answer)
+
+
+def _best_of_a_few_targets(
     inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Focus, expected: float | None
-) -> Optimum:
-    """Solve at a target, then move it to where the multipliers, or the probabilities so far, put the optimum."""
-    setting, found, targets = inner.setting, list[tuple[int, int, Answer]](), TargetChooser(ranks)
-    close, low, high = CLOSE_ENOUGH * (setting.rounding[1] - setting.rounding[0]), 0, ranks.size
+) -> _Found:
+    """Solve at a target, then move it to where the multipliers, or the probabilities so far, put the optimum.
+
+    The optimum's rank is at least `low`, and is thought to be below `high`.
+    """
+    close = CLOSE_ENOUGH * (inner.setting.rounding[1] - inner.setting.rounding[0])
+    found: list[_Found] = []
+    seen: list[Observation] = []
+    low = 0
+    high = ranks.size
     if expected is None:
-        answer = best_mean(inner, ranks.sign)
+        answer = inner.best_mean(ranks.sign)
         low = rank_reached(ranks, answer.evaluation)
-        found.append((low, 0, answer))
-    goal = low + 1 if expected is None else ranks.rank(expected)
+        found.append(_Found(low, 0, answer))
+    goal = min(max(low + 1 if expected is None else ranks.rank(expected), 1), ranks.size - 1)
+
     for _ in range(MOST_TARGETS):
-        goal = min(max(goal, 1), ranks.size - 1)
         question = ranks.question(goal)
         clock.tick(f"target {question.target:.6g}")
-        if not (answer := inner.ask(question)).feasible:
+        answer = inner.ask(question)
+        if not answer.feasible:
             raise Infeasible
-        found.append((rank_reached(ranks, answer.evaluation), goal, answer))
-        low, high = max(low, found[-1][0]), high if question.met(answer.value) else min(high, goal)
-        trace.append(answer.effort.step(question.target, question.probability(answer.value), ranks.value(low)))
-        targets.record(question.target, question.probability(answer.value), found[-1][0] - goal)
-        if high - low <= 1 or abs(question.tail - abs(answer.value)) <= inner.gap * question.tail:
+        reached = rank_reached(ranks, answer.evaluation)
+        found.append(_Found(reached, goal, answer))
+        seen.append(Observation(question.target, question.probability(answer.value), reached - goal))
+        low = max(low, reached)
+        if not question.met(answer.value):
+            high = min(high, goal)
+        trace.append(answer.effort.step(question.target, seen[-1].probability, ranks.value(low)))
+
+        is_at_alpha = abs(question.tail - abs(answer.value)) <= inner.gap * question.tail
+        if high - low <= 1 or is_at_alpha:
             break
-        if not (inner.rows.payoff or inner.rows.never or answer.proof.parts) and (
-            crossing := swept_crossing(setting, ranks, focus, (inner.rows, answer.proof) if inner.rows else None)
-        ):
+        if crossing := _lagrangian_crossing(inner, ranks, focus, answer.proof):
             high = min(high, crossing.rank + 1)
-        if abs(ranks.value(high - 1) - ranks.value(low)) <= close or high - low <= 1:
+        if high - low <= 1 or abs(ranks.value(high - 1) - ranks.value(low)) <= close:
             break
-        goal = targets.next_goal(low, high) if len(found) > 1 or high == ranks.size else high - 1 - (high - low) // 8
-        goal = min(max(goal, low + 1), high - 1)
-    rank, goal, answer = max(reversed(found), key=lambda each: each[0])
-    return Optimum(ranks.value(rank), math.nan, (), answer, inner.rows, ranks.question(goal).target)
+        if len(found) == 1 and high < ranks.size:  # a Lagrangian bound is nearly tight
+            goal = max(high - 1 - (high - low) // 8, low + 1)
+        else:
+            goal = extrapolated(ranks, seen, low, high)
+    return max(reversed(found), key=lambda each: each.reached)
+
+
+def _lagrangian_crossing(inner: Inner, ranks: RankedLevels, focus: Focus, proof: Proof) -> Crossing | None:
+    """The best rank that a proof's multipliers leave open. A sweep moves all thresholds, so the rows may have none."""
+    if inner.rows.payoff or inner.rows.never is not None or proof.parts:
+        return None
+    return swept_crossing(inner.setting, ranks, focus, Priced(inner.rows, proof.multipliers))
 
 
 def rough_limit(
     inner: Inner, ranks: RankedLevels, trace: list[Step], focus: tuple[float, float], proof: Proof
 ) -> Optimum:
     """The best level that the multipliers of `proof` do not rule out."""
-    setting, rows, effort = inner.setting, inner.rows, Effort("dp")
-    crossing = (
-        None if rows.payoff or rows.never else swept_crossing(setting, ranks, focus, (rows, proof) if rows else None)
-    )
-    if crossing is not None:
-        rank, cost = crossing.rank, crossing.next_cost
-    else:
-        rank, high = sorted(map(ranks.rank, focus))
-        close, refuted, cost = max(1, (high - rank) // 32), ranks.size, math.nan
-        while refuted - rank > close:
-            goal = (rank + refuted) // 2 if refuted < ranks.size else min(high + 1, refuted - 1)
-            question = ranks.question(goal)
-            if question.met(bound := rows.proven(setting, question.cost, proof)):
-                rank, high = goal, goal + 2 * (high - rank + 1)
-            else:
-                refuted, cost = goal, bound
-        rank = refuted - 1
-    if rank + 1 == ranks.size:
-        return Optimum(math.nan, setting.finite_or_infinite(ranks.value(rank)), ())
-    question = ranks.question(rank + 1)
-    trace.append(effort.step(question.target, question.probability(cost), trace[-1].value))
-    return Optimum(math.nan, ranks.value(rank), (replace(proof, target=question.target),))
+    effort = Effort("dp")
+    crossing = _lagrangian_crossing(inner, ranks, focus, proof) or _bisected_crossing(inner, ranks, focus, proof)
+    if crossing.rank + 1 == ranks.size:
+        return Optimum(math.nan, inner.setting.finite_or_infinite(ranks.value(crossing.rank)), ())
+    question = ranks.question(crossing.rank + 1)
+    trace.append(effort.step(question.target, question.probability(crossing.next_cost), math.nan))
+    return Optimum(math.nan, ranks.value(crossing.rank), (replace(proof, target=question.target),))
+
+
+def _bisected_crossing(inner: Inner, ranks: RankedLevels, focus: tuple[float, float], proof: Proof) -> Crossing:
+    """With a pass for each target: stride upwards from the focus until one is ruled out, and then halve."""
+    unrefuted, high = sorted(map(ranks.rank, focus))
+    close = max(1, (high - unrefuted) // LIMIT_PRECISION)
+    refuted = ranks.size
+    cost_there = math.nan
+    while refuted - unrefuted > close:
+        goal = (unrefuted + refuted) // 2 if refuted < ranks.size else min(high + 1, refuted - 1)
+        question = ranks.question(goal)
+        bound = inner.rows.proven(inner.setting, question.cost, proof)
+        if question.met(bound):
+            high = goal + 2 * (high - unrefuted + 1)
+            unrefuted = goal
+        else:
+            refuted = goal
+            cost_there = bound
+    return Crossing(refuted - 1, math.nan, cost_there)

@@ -1,4 +1,8 @@
-"""Finding the optimal VaR's level by one pass over a range of targets."""
+"""Finding the optimal VaR's level by one pass over a range of targets.
+
+On a lattice, starting a run one cell higher is the same as lowering the target by one level. So one backward pass gives
+F*(λ) at many levels, and with it the place where F* crosses α.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varlp._util.arrays import Array
 from varlp.measures.question import RankedLevels
-from varlp.measures.rows import Proof, Rows
+from varlp.measures.rows import Rows
 from varlp.search.optimum import no_finite_quantile
 from varlp.settings.base import Setting
 
-Focus = tuple[float, float] | None
-FIRST_RANGE = 4096  # levels, where X is unbounded
+Focus = tuple[float, float] | None  # two values between which the optimum is expected
+FIRST_RANGE = 4096  # levels on each side of an open range's anchor
 WIDENING = 8
 
 
@@ -24,36 +29,59 @@ class Crossing(NamedTuple):
     next_cost: float
 
 
+class Priced(NamedTuple):
+    """Rows with multipliers. A sweep then gives Lagrangian bounds."""
+
+    rows: Rows
+    multipliers: Array
+
+
 def swept_crossing(
-    setting: Setting, ranks: RankedLevels, focus: Focus, priced: tuple[Rows, Proof] | None = None
+    setting: Setting, ranks: RankedLevels, focus: Focus, priced: Priced | None = None
 ) -> Crossing | None:
-    """None where the setting has no sweeps. With `priced` rows, the costs are Lagrangian bounds."""
+    """None where the setting has no sweeps. The range of ranks is widened until the crossing is inside it."""
     last = ranks.size - 1
     if last == 0:
         return Crossing(0, np.nan, np.nan)
-    if setting.anchor is not None:  # a pass starts at the near end whatever is asked, and stops at the crossing
-        focus = (setting.anchor, setting.anchor)
-    low, high = sorted(map(ranks.rank, focus)) if focus else (1, last)
-    margin = 0 if setting.anchor is None else FIRST_RANGE
-    low, high = min(max(low - margin, 1), last), min(high + 1 + margin, last)
+    low, high = _first_range(setting, ranks, focus)
+    reach = np.inf if setting.open_range is None else setting.open_range.reach_at(ranks.alpha)
     while True:
-        question = ranks.question(high if ranks.sign > 0 else low)  # that of the highest threshold
-        if priced is None:
-            costs = setting.crossing_sweep(question.cost, high - low, question.met)
-        else:
-            rows, proof = priced
-            costs = setting.sweep(rows.lagrangian(question.cost, proof.multipliers), None, high - low)
-            costs = None if costs is None else costs - proof.multipliers @ rows.rhs
+        costs = _costs(setting, ranks, range(low, high + 1), priced)
         if costs is None:
             return None
-        costs = np.append(costs[:: ranks.sign], np.nan)
-        met, width = int(np.argmin(question.met(costs))), WIDENING * (high - low + 1)
-        beyond_reach = high - low > setting.search_reach(ranks.alpha)
-        if met == 0 and low > 1 and not beyond_reach:
-            low = max(low - width, 1)
-        elif met == high - low + 1 and high < last and not beyond_reach:
-            high = min(high + width, last)
-        elif met == 0 and low > 1:
-            raise no_finite_quantile()
+        padded = np.append(costs, np.nan)  # which is a no, and stands for the unknown at both ends
+        yeses = int(np.argmin(ranks.question(low).met(padded)))
+        may_widen = high - low <= reach
+        if yeses == 0 and low > 1:
+            if not may_widen:
+                raise no_finite_quantile()
+            low = max(low - WIDENING * len(costs), 1)
+        elif yeses == len(costs) and high < last and may_widen:
+            high = min(high + WIDENING * len(costs), last)
         else:
-            return Crossing(low - 1 + met, float(costs[met - 1]), float(costs[met]))
+            return Crossing(low - 1 + yeses, float(padded[yeses - 1]), float(padded[yeses]))
+
+
+def _first_range(setting: Setting, ranks: RankedLevels, focus: Focus) -> tuple[int, int]:
+    """In an open range the focus is no help: a pass starts at the near end anyway, and stops at the crossing."""
+    last = ranks.size - 1
+    if setting.open_range is not None:
+        anchor = ranks.rank(setting.open_range.anchor)
+        low = anchor - FIRST_RANGE
+        high = anchor + FIRST_RANGE
+    elif focus is not None:
+        low, high = sorted(map(ranks.rank, focus))
+    else:
+        return 1, last
+    return min(max(low, 1), last), min(high + 1, last)
+
+
+def _costs(setting: Setting, ranks: RankedLevels, goals: range, priced: Priced | None) -> Array | None:
+    """The least cost of each goal's question."""
+    highest = ranks.question(goals[-1] if ranks.sign > 0 else goals[0])  # by its threshold
+    span = len(goals) - 1
+    if priced is None or not priced.rows:
+        costs = setting.crossing_sweep(highest.cost, span, highest.met)
+        return None if costs is None else costs[:: ranks.sign]
+    costs = setting.sweep(priced.rows.lagrangian(highest.cost, priced.multipliers), None, span)
+    return None if costs is None else costs[:: ranks.sign] - priced.multipliers @ priced.rows.rhs

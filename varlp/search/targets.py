@@ -1,78 +1,123 @@
-"""Choosing the next target of the "improve" search. The choice affects speed only.
+"""Other ways than the paper's to choose the next goal of a search. The choice affects speed only.
 
-The paper's step asks for one level more than the current policy has. From a policy of the user's, every step is that.
-But the best policy for one target often gains just one level, so otherwise the probabilities seen so far steer.
+The paper asks for one level more than the current policy has. But the best policy for one target often gains just one
+level, so by default the probabilities seen so far steer.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 
 from varlp.measures.question import RankedLevels
-from varlp.results.distribution import Distribution
+from varlp.search.open_levels import Observation, OpenLevels
+from varlp.settings.base import OpenRange
 from varlp.tolerances import TELLING
 
-NEARLY = 0.1  # log-odds within which the opening policy's CDF is taken for the shape of the optimal one
-DISTINCT = 1e-3  # log-odds by which two steps must differ to give a slope
+NextGoal = Callable[[OpenLevels], int | None]  # the rank to ask about, or None to stop
+
+DISTINCT = 1e-3  # log-odds by which two observations must differ to give a slope
+FIRST_STRIDE = 16  # levels
+ENDLESS_INTERVAL = 2**20  # levels; a longer interval reaches to the end of an open range
 
 
-class TargetChooser:
-    def __init__(self, ranks: RankedLevels) -> None:
-        self._ranks = ranks
-        self.as_in_paper = False
-        self.opening: Distribution | None = None
-        self._steps: list[tuple[float, float]] = []  # target and optimal probability
-        self._leap, self._stride = 0, 1
+def halving(levels: OpenLevels) -> int | None:
+    """The middle of the open levels."""
+    interval = levels.open_interval()
+    return None if interval is None else sum(interval) // 2
 
-    def record(self, target: float, probability: float, leap: int) -> None:
-        """`leap` is how many levels past its goal the step's policy got."""
-        self._steps.append((target, probability))
-        self._leap = leap
 
-    def wants_evaluation(self, probability: float) -> bool:
-        """Evaluating a policy shows its leap. Where the probability can steer instead, that is not worth a solve."""
-        return self.as_in_paper or not math.isfinite(self._miss(probability))
+def or_halving(next_goal: NextGoal) -> NextGoal:
+    """Halving takes over once a level is undecided, since probabilities near α then say too little."""
+    return lambda levels: halving(levels) if levels.undecided else next_goal(levels)
 
-    def _miss(self, probability: float) -> float:
-        """The log-odds of a probability less those of α; inf if they tell nothing."""
-        alpha = self._ranks.alpha
-        if alpha in (0, 1) or not TELLING < probability < 1 - TELLING:
-            return math.inf
-        return math.log(probability / (1 - probability) * (1 - alpha) / alpha)
 
-    def next_goal(self, reached: int, refuted: int) -> int:
-        ranks, middle = self._ranks, (reached + refuted) // 2
-        if self.as_in_paper or not self._steps or (len(self._steps) == 1 and self._leap > 0):
-            return reached + 1
-        crossing = self._by_opening()
-        crossing = self._by_secant() if crossing is None else crossing
-        if crossing is not None and math.isfinite(crossing):
-            # The optimum needs a yes at its rank and a no at the next. While no no is known, try for that first.
-            return ranks.rank(crossing) + (refuted == ranks.size)
-        if refuted == ranks.size and math.isfinite(self._miss(self._steps[-1][1])):
-            self._stride = 4 * max(self._stride, self._leap, (refuted - reached) // 64)
-            return min(reached + self._stride, middle)
-        return reached + 1 if 2 * self._leap >= refuted - reached else middle
+class Listed:
+    """The given goals in turn. Those that have been decided meanwhile are skipped, unless `even_if_decided`."""
 
-    def _by_opening(self) -> float | None:
-        """Where the opening policy's CDF, moved to pass through the last step, meets α."""
-        target, probability = self._steps[-1]
-        if self.opening is None or len(self._steps) > 5:
+    def __init__(self, goals: Iterable[int], even_if_decided: bool = False) -> None:
+        self._goals = iter(goals)
+        self._even_if_decided = even_if_decided
+
+    def __call__(self, levels: OpenLevels) -> int | None:
+        return next((goal for goal in self._goals if self._even_if_decided or levels.is_open(goal)), None)
+
+
+class Striding:
+    """In an open range, far targets cost more. So goals stay within a stride of what is known, which doubles when used.
+
+    It gives up where no finite quantile can lie any further out.
+    """
+
+    def __init__(self, next_goal: NextGoal, open_range: OpenRange) -> None:
+        self._next_goal = next_goal
+        self._range = open_range
+        self._stride = FIRST_STRIDE
+
+    def __call__(self, levels: OpenLevels) -> int | None:
+        wanted = self._next_goal(levels)
+        interval = levels.open_interval()
+        if wanted is None or interval is None:
             return None
-        theirs = self.opening.cdf(target)
-        moved = self._ranks.alpha + theirs - probability
-        close = abs(self._miss(theirs) - self._miss(probability)) < NEARLY
-        return self.opening.value_at_risk(moved) if close and TELLING < moved < 1 else None
+        low, high = interval
+        centre = min(max(levels.ranks.rank(self._range.anchor), low), high)
+        goal = min(max(wanted, centre - self._stride), centre + self._stride)
+        if goal == wanted:
+            return goal
+        self._stride *= 2
+        is_out_of_reach = self._stride > 4 * (self._range.reach_at(levels.ranks.alpha) + FIRST_STRIDE)
+        return None if is_out_of_reach and high - low > ENDLESS_INTERVAL else goal
 
-    def _by_secant(self) -> float | None:
-        """Where a line through the two nearest distinct probabilities meets α, while they keep closing in on it."""
-        misses = [(target, self._miss(probability)) for target, probability in self._steps]
-        known = sorted((point for point in misses if math.isfinite(point[1])), key=lambda point: abs(point[1]))
-        others = [point for point in known if abs(point[1] - known[0][1]) > DISTINCT]
-        if not others:
-            return None
-        (x0, z0), (x1, z1) = known[0], others[0]
-        before = min((abs(miss) for _, miss in misses[:-2]), default=math.inf)
-        if (z1 - z0) * (x1 - x0) <= 0 or abs(z0) > before / 2:
-            return None
-        return x0 - z0 * (x1 - x0) / (z1 - z0)
+
+def extrapolating(levels: OpenLevels) -> int | None:
+    """Where the probabilities so far put the optimum."""
+    interval = levels.open_interval()
+    return None if interval is None else extrapolated(levels.ranks, levels.observations, *interval)
+
+
+def extrapolated(ranks: RankedLevels, seen: Sequence[Observation], reached: int, refuted: int) -> int:
+    """A goal strictly between two ranks: the paper's step at first, then by a secant, and failing that the middle."""
+    is_unbounded = refuted == ranks.size
+    if not seen or (len(seen) == 1 and seen[0].leap > 0):
+        goal = reached + 1
+    elif (crossing := _secant(ranks.alpha, seen)) is not None:
+        # The optimum needs a yes at its rank and a no at the next. While no no is known, try for that first.
+        goal = ranks.rank(crossing) + 1 if is_unbounded else ranks.rank(crossing)
+    elif is_unbounded and is_informative(ranks.alpha, seen[-1].probability):
+        # A second point for the secant, not so far off that its probability is 0 or 1.
+        stride = 4 ** len(seen) * max(1, seen[-1].leap, (refuted - reached) // 64)
+        goal = min(reached + stride, (reached + refuted) // 2)
+    elif 2 * seen[-1].leap >= refuted - reached:  # the paper's step does better than halving
+        goal = reached + 1
+    else:
+        goal = (reached + refuted) // 2
+    return min(max(goal, reached + 1), refuted - 1)
+
+
+def is_informative(alpha: float, probability: float) -> bool:
+    """Whether a probability tells how far its target is from the optimum."""
+    return 0 < alpha < 1 and TELLING < probability < 1 - TELLING
+
+
+def _miss(alpha: float, probability: float) -> float:
+    """The log-odds of a probability less those of α, in which a CDF is nearly straight; inf if they tell nothing."""
+    if not is_informative(alpha, probability):
+        return math.inf
+    return math.log(probability / (1 - probability) * (1 - alpha) / alpha)
+
+
+def _secant(alpha: float, seen: Sequence[Observation]) -> float | None:
+    """Where a line through the two nearest distinct probabilities meets α, while they keep closing in on it."""
+    points = [(each.target, _miss(alpha, each.probability)) for each in seen]
+    nearest_first = sorted((point for point in points if math.isfinite(point[1])), key=lambda point: abs(point[1]))
+    distinct = [point for point in nearest_first if abs(point[1] - nearest_first[0][1]) > DISTINCT]
+    if not distinct:
+        return None
+    x0, miss0 = nearest_first[0]
+    x1, miss1 = distinct[0]
+    rises = (miss1 - miss0) * (x1 - x0) > 0
+    two_steps_ago = min((abs(miss) for _, miss in points[:-2]), default=math.inf)
+    if not rises or abs(miss0) > two_steps_ago / 2:
+        return None
+    crossing = x0 - miss0 * (x1 - x0) / (miss1 - miss0)
+    return crossing if math.isfinite(crossing) else None

@@ -16,7 +16,6 @@ import numpy as np
 from varlp._util import clock
 from varlp.backends import Task
 from varlp.backends.answer import Answer, Effort
-from varlp.measures.costs import Cost
 from varlp.measures.envelope import Envelope
 from varlp.measures.rows import Proof
 from varlp.results.trace import Step
@@ -29,65 +28,95 @@ FEWEST_SWEPT = 50  # levels on each side of a threshold that a sweep covers, bes
 
 
 class ThresholdSearch:
-    """A threshold that could improve the value by less than twice the relative `gap` is left untried."""
+    """`solve` does one LP. A threshold that could gain less than twice the relative `gap` is left untried.
 
-    def __init__(self, task: Task, solve: Callable[[Task], Answer], gap: float) -> None:
-        self._task, self._solve, self._levels, self._gap = task, solve, task.setting.levels, gap
+    If it `may_sweep`, an LP's multipliers are also used to bound its neighbours by dynamic programming.
+    """
+
+    def __init__(self, task: Task, solve: Callable[[Task], Answer], gap: float, may_sweep: bool) -> None:
+        self._task = task
+        self._solve = solve
+        self._gap = gap
+        self._may_sweep = may_sweep
+        self._levels = task.setting.levels
         self._envelope = Envelope(task.setting, task.rows, task.cost)
-        self._parts: list[Proof] = []
+        self._parts: list[Proof] = []  # all that the envelope holds
         self._steps: list[Step] = []
-        self._tried: set[Point] = set()
-        self._priced_at: set[Point] = set()
+        self._tried: set[Point] = set()  # whose LPs were solved
+        self._priced_at: set[Point] = set()  # whose LPs were bounded by a neighbour's multipliers
         self._solved: dict[Point, Proof] = {}  # where no sweep bounds the neighbours
         self._best: Answer | None = None
-        self._value, self._reach = math.inf, FEWEST_SWEPT
-
-    def _quantiles(self, evaluation: Evaluation) -> Point:
-        low, high = (evaluation.quantile(level) for level in (0.05, 0.95))
-        if math.isfinite(high - low):
-            self._reach = FEWEST_SWEPT + 2 * (self._levels.index(high) - self._levels.index(low))
-        return tuple(self._levels.index(evaluation.quantile(tail.alpha)) for tail in self._envelope.tails)
-
-    def _tolerance(self) -> float:
-        size = max(abs(self._value), self._task.scale)
-        return 0.0 if self._best is None else max(self._task.cost.gap_allowed(size) / 10, 2 * self._gap * size)
+        self._value = math.inf  # of the best policy, with each CVaR at its own threshold
+        self._reach = FEWEST_SWEPT
 
     def run(self, hint: tuple[float, ...]) -> Answer:
-        task, setting = self._task, self._task.setting
-        point = self._quantiles(setting.pool[-1] if setting.pool else setting.evaluate(setting.opening_policy()))
-        if len(hint) == len(point):
-            point = tuple(map(self._levels.index, hint))
+        """`hint` holds thresholds to try first, if it has one for each tail."""
+        point = self._first_point(hint)
         self._bound_far_thresholds()
-        suggested: Point | None = point
+        suggested = self._try(point)
         while True:
-            suggested = self._try(point) if point == suggested or not self._is_ruled_out(point) else None
-            bound, point = self._envelope.least(self._value - self._tolerance())
-            decided = task.met is not None and not task.thorough and task.met(self._value) == task.met(bound)
+            bound, point = self._envelope.least(self._good_enough)
+            is_settled = self._task.is_settled(self._value, bound)
             if suggested is not None and suggested not in self._tried:
-                point = suggested
-            elif bound >= self._value - self._tolerance() or decided or point in self._tried:
-                break
-        efforts = [
-            sum(getattr(step, name) for step in self._steps)
-            for name in ("iterations", "build_seconds", "solver_seconds")
-        ]
-        last, proof = self._steps[-1], replace(task.rows.no_proof(), parts=tuple(self._parts))
-        effort = replace(Effort(last.method, last.rows, last.columns, *efforts), started=task.effort.started)
-        if self._best is None:
-            return Answer(task.cost, bound, proof, effort, steps=self._steps)
+                suggested = self._try(suggested)
+            elif bound >= self._good_enough or is_settled or point in self._tried:
+                return self._answer(bound, is_settled)
+            elif not self._is_ruled_out(point):
+                suggested = self._try(point)
+
+    def _first_point(self, hint: tuple[float, ...]) -> Point:
+        """Failing a hint, the quantiles of the latest policy, or of a quick one."""
+        setting = self._task.setting
+        known = self._task.warm_start.policies
+        point = self._quantiles(known[-1] if known else setting.evaluate(setting.opening_policy()))
+        return tuple(map(self._levels.index, hint)) if len(hint) == len(point) else point
+
+    def _answer(self, bound: float, stopped_early: bool) -> Answer:
+        task = self._task
+        proof = replace(task.rows.no_proof(), parts=tuple(self._parts))
+        effort = Effort(
+            method=self._steps[-1].method,
+            rows=self._steps[-1].rows,
+            columns=self._steps[-1].columns,
+            iterations=sum(step.iterations for step in self._steps),
+            build_seconds=sum(step.build_seconds for step in self._steps),
+            solver_seconds=sum(step.solver_seconds for step in self._steps),
+            started=task.effort.started,
+        )
         best = self._best
-        answer = Answer(
+        if best is None:
+            return Answer(task.cost, bound, proof, effort, steps=self._steps)
+        return Answer(
             task.cost,
             min(bound, self._value),
             proof,
             effort,
-            lambda: best.evaluation,
-            None,
-            best.proof,
-            best.has_prices,
+            evaluate=lambda: best.evaluation,
+            price_proof=best.proof,
+            has_prices=best.has_prices,
+            stopped_early=stopped_early,
+            steps=self._steps,
         )
-        answer.steps, answer.stopped_early = self._steps, decided
-        return answer
+
+    def _quantiles(self, evaluation: Evaluation) -> Point:
+        """A policy's own best thresholds. Its spread also sets how far sweeps reach."""
+        low = evaluation.quantile(0.05)
+        high = evaluation.quantile(0.95)
+        if math.isfinite(high - low):
+            self._reach = FEWEST_SWEPT + 2 * (self._levels.index(high) - self._levels.index(low))
+        return tuple(self._levels.index(evaluation.quantile(tail.alpha)) for tail in self._envelope.tails)
+
+    @property
+    def _tolerance(self) -> float:
+        if self._best is None:
+            return 0.0
+        size = max(abs(self._value), self._task.scale)
+        return max(self._task.cost.gap_allowed(size) / 10, 2 * self._gap * size)
+
+    @property
+    def _good_enough(self) -> float:
+        """The bound from which an LP need not be solved."""
+        return self._value - self._tolerance
 
     def _bound_far_thresholds(self) -> None:
         """Each CVaR on its own, at the two ends of the levels, where it is linear.
@@ -95,7 +124,8 @@ class ThresholdSearch:
         That confines the thresholds to where each could hold. The LPs' own multipliers mix the rows, and say so little
         of far thresholds that an endless range would never be covered.
         """
-        rows, count = self._task.rows, len(self._envelope.tails)
+        rows = self._task.rows
+        count = len(self._envelope.tails)
         alone = [Proof(unit, infeasible=True) for unit, row in zip(np.eye(len(rows.rows)), rows.rows) if row.cost.tails]
         if count > 1 and self._task.cost.tails:
             alone.append(rows.no_proof())
@@ -106,13 +136,15 @@ class ThresholdSearch:
         """Bound one LP by given multipliers, in one pass. The bound is kept if it reaches `enough`."""
         thresholds = tuple(map(self._levels.at, point))
         cost, rows = self._envelope.at(thresholds)
+        lagrangian = rows.lagrangian(cost, proof.multipliers, 0.0 if proof.infeasible else 1.0)
         try:
-            found = self._task.setting.cheapest(
-                rows.lagrangian(cost, proof.multipliers, 0.0 if proof.infeasible else 1.0), rows.never
-            )
+            found = self._task.setting.cheapest(lagrangian, rows.never)
         except Unbounded:
             return False
-        if found is None or not (bound := found.bound - float(proof.multipliers @ rows.rhs)) >= enough:
+        if found is None:
+            return False
+        bound = found.bound - float(proof.multipliers @ rows.rhs)
+        if not bound >= enough:
             return False
         part = Proof(proof.multipliers, found.potentials, infeasible=proof.infeasible, thresholds=thresholds)
         self._add(part, bound)
@@ -128,43 +160,60 @@ class ThresholdSearch:
         if proof.infeasible:
             rows = self._envelope.at(tuple(map(self._levels.at, point)))[1]
             return self._priced(proof, point, 2 * rows.infeasibility_margin(proof) + ABSOLUTE)
-        return self._priced(proof, point, self._value - self._tolerance())
+        return self._priced(proof, point, self._good_enough)
 
     def _try(self, point: Point) -> Point | None:
-        """Solve one LP. Returns the quantiles of its policy, if that is the best so far and better still at those."""
-        task, thresholds = self._task, tuple(map(self._levels.at, point))
+        """Solve one LP. Returns thresholds to try next, if its policy suggests any."""
+        thresholds = tuple(map(self._levels.at, point))
         self._tried.add(point)
         clock.tick(f"threshold {thresholds[0]:.6g}")
         cost, rows = self._envelope.at(thresholds)
-        answer = self._solve(replace(task, cost=cost, rows=rows, met=None, effort=Effort()))
+        answer = self._solve(replace(self._task, cost=cost, rows=rows, met=None, effort=Effort()))
         answer.proof = replace(answer.proof, thresholds=thresholds)
         self._add(answer.proof, answer.bound)
-        suggested = None
-        if answer.feasible and answer.bound <= self._value + self._tolerance():
-            value = answer.evaluation.expect(task.cost)
-            if value <= self._value + self._tolerance():
-                self._best, self._value = answer, value
-                own = self._quantiles(answer.evaluation)
-                suggested = own if answer.value > value + self._tolerance() or task.rows.tails_with(Cost()) else None
-        has_duals = task.method.backend.sweeps and answer.proof.claimed is None
-        if has_duals and not (self._sweep(answer.proof, point) and len(point) == 1):
-            self._solved[point] = answer.proof
+        suggested = self._keep_if_best(answer)
+        if self._may_sweep and answer.proof.claimed is None:
+            bounds_neighbours = self._sweep(answer.proof, point) and len(point) == 1
+            if not bounds_neighbours:
+                self._solved[point] = answer.proof
         self._steps.append(answer.effort.step(thresholds[0], math.nan, self._value))
         return suggested
 
+    def _keep_if_best(self, answer: Answer) -> Point | None:
+        """For a new best policy, returns its own quantiles if the LP at those may do better still."""
+        if not answer.feasible or answer.bound > self._value + self._tolerance:
+            return None
+        value = answer.evaluation.expect(self._task.cost)
+        if not value <= self._value + self._tolerance:
+            return None
+        self._best = answer
+        self._value = value
+        own = self._quantiles(answer.evaluation)
+        return own if answer.value > value + self._tolerance or self._task.rows.tails else None
+
     def _add(self, part: Proof, bound: float | None = None) -> bool:
-        if added := self._envelope.add(part, bound):
+        """False if the part proves nothing."""
+        is_added = self._envelope.add(part, bound)
+        if is_added:
             self._parts.append(part)
-        return added
+        return is_added
 
     def _sweep(self, proof: Proof, point: Point) -> bool:
-        """With the same multipliers, bound in one pass the LPs whose thresholds are all moved alike."""
+        """With the same multipliers, bound in one pass the LPs whose thresholds all move alike, if that can be done."""
         if not self._envelope.can_sweep(proof):
             return False
-        for part in self._parts:
-            moves = {self._levels.index(last) - index for last, index in zip(part.thresholds, point) if part.span}
-            if len(moves) == 1 and 0 <= min(moves) <= part.span and np.array_equal(part.multipliers, proof.multipliers):
-                return True
-        down, up = min(self._reach, *point), min(self._reach, self._levels.size - 1 - max(point))
+        if any(self._is_swept_by(part, proof, point) for part in self._parts):
+            return True
+        down = min(self._reach, *point)
+        up = min(self._reach, self._levels.size - 1 - max(point))
+        if not down or not up:
+            return False
         thresholds = tuple(self._levels.at(index + up) for index in point)
-        return bool(down and up) and self._add(replace(proof, thresholds=thresholds, span=down + up, potentials=None))
+        return self._add(replace(proof, thresholds=thresholds, span=down + up, potentials=None))
+
+    def _is_swept_by(self, part: Proof, proof: Proof, point: Point) -> bool:
+        """Whether an earlier sweep with the same multipliers passed through a point."""
+        if not part.span or not np.array_equal(part.multipliers, proof.multipliers):
+            return False
+        moves = {self._levels.index(last) - index for last, index in zip(part.thresholds, point)}
+        return len(moves) == 1 and 0 <= min(moves) <= part.span

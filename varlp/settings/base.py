@@ -1,4 +1,8 @@
-"""What every setting offers to the backends and the search."""
+"""What every setting offers to the backends and the search.
+
+A *family* is a model with a kind of X. A *setting* is one way to follow that X: on some grid, rounded some way. Neither
+holds any state of a search. What they remember, such as the last evaluation, only saves repeating their own work.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from enum import Enum
 from fractions import Fraction
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 from varlp._util.arrays import Array
 from varlp.errors import ModelError
@@ -18,11 +23,14 @@ from varlp.measures.payoff import Indicator, Payoff
 from varlp.measures.pricing import Charge, Potentials, Pricing
 from varlp.model import MDP
 from varlp.problem import Problem, Scope
+from varlp.problem.statement import USUAL_TAIL
 from varlp.results.certificate import Grid
 from varlp.results.policy import Policy
 from varlp.settings.evaluated import Evaluation, mixture
 from varlp.settings.forward.masses import Masses, Recorded
 from varlp.settings.occupancy import Occupancy
+
+EVERY_TOTAL = (-math.inf, math.inf)
 
 
 def stationary_per_use(mdp: MDP, charge: Charge, weight: float) -> Array:
@@ -57,6 +65,36 @@ class Cheapest:
         return self.build_policy()
 
 
+class Engine(Enum):
+    """How a total over time is solved. The values are the names in the trace."""
+
+    BACKWARD_INDUCTION = "dp"
+    QUANTILE_ITERATION = "quantile"
+
+
+class Trimming(NamedTuple):
+    """What a pass may leave out to save time. All that it can cost is taken off the bounds."""
+
+    kept: tuple[float, float] = EVERY_TOTAL  # outside these totals, an evaluation may pool a far tail at its mean
+    is_coarse: bool = True  # whether rounded rewards are trimmed coarsely; that loses a probability which ties with α
+
+    def keeping(self, *totals: float) -> Trimming:
+        return self._replace(kept=(min([self.kept[0], *totals]), max([self.kept[1], *totals])))
+
+
+@dataclass(frozen=True)
+class OpenRange:
+    """Totals without an end, as until a goal. Far targets cost more, so a search works outwards from the `anchor`."""
+
+    anchor: float
+    endless_from: float  # a level this far from 0 stands for ±inf
+    reach: float  # in levels from the anchor: how far a finite quantile is still worth looking for
+    extreme_reach: float  # the same at α = 0 or 1
+
+    def reach_at(self, alpha: float) -> float:
+        return self.reach if 0 < alpha < 1 else self.extreme_reach
+
+
 class Setting(Pricing):
     """One way to follow X. `direction` is +1 where high values are wanted and -1 where low ones are."""
 
@@ -64,29 +102,8 @@ class Setting(Pricing):
     direction: int
     exact_support = False  # whether `cheapest` gives exactly 0 for an event that can be avoided, and only then
     is_relaxation = False  # whether `cheapest` may promise more than its policy gives
-    anchor: float | None = None  # where X is unbounded, a value from which to search outwards
-    pass_work = 0.0  # the operations of its largest backward pass so far
-    likely_spread = 0.0  # of X, roughly; 0 where no probability is to be spent on the mean
-    decomposition_stalled = False
-    _evaluated: Evaluation | None = None
-
-    @property
-    def is_approximate(self) -> bool:
-        """Whether a bound and its policy's cost may stay apart, without that being a fault."""
-        return self.is_relaxation or self.rounding != (0.0, 0.0)
-
-    def finite_or_infinite(self, level: float) -> float:
-        """A level, or ±inf for one that only stands for the end of an unbounded range."""
-        return level
-
-    def search_reach(self, alpha: float) -> float:
-        """How many levels from the `anchor` a finite quantile is still worth looking for."""
-        return math.inf
-
-    @cached_property
-    def pool(self) -> list[Evaluation]:
-        """Policies evaluated here before, for decomposition to start from."""
-        return []
+    open_range: OpenRange | None = None
+    _last_evaluation: Evaluation | None = None
 
     @abstractmethod
     def opening_policy(self) -> Policy:
@@ -109,7 +126,14 @@ class Setting(Pricing):
         """A single randomised policy that does what a mixture does, if there is one; else the mixture."""
 
     @abstractmethod
-    def _evaluate(self, policy: Policy) -> Evaluation: ...
+    def _evaluate(self, policy: Policy) -> Evaluation:
+        """Of a policy that is no mixture."""
+
+    def evaluate(self, policy: Policy) -> Evaluation:
+        if self._last_evaluation is None or self._last_evaluation.policy is not policy:
+            found = mixture([(weight, self._evaluate(part)) for weight, part in policy.components])
+            self._last_evaluation = replace(found, policy=policy)
+        return self._last_evaluation
 
     def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
         found = self.cheapest(cost, never)
@@ -119,23 +143,30 @@ class Setting(Pricing):
         """A `sweep` that need only show where `met` changes."""
         return self.sweep(cost, None, span)
 
-    def sparing_mean(self, cost: Cost, allowance: float) -> Policy | None:
-        """A policy with a better mean than the cheapest, whose cost is at most `allowance` more."""
-        return None
-
     def likeliest(self, event: Indicator) -> Cheapest:
         """The cheapest policy for an indicator of weight -1, sure to give its event a chance if any policy does."""
         found = self.cheapest(Cost.of_event(event), None)
         assert found is not None
         return found
 
-    def evaluate(self, policy: Policy) -> Evaluation:
-        if self._evaluated is None or self._evaluated.policy is not policy:
-            found = mixture([(weight, self._evaluate(part)) for weight, part in policy.components])
-            self._evaluated = replace(found, policy=policy)
-        return self._evaluated
+    @property
+    def is_approximate(self) -> bool:
+        """Whether a bound and its policy's cost may stay apart, without that being a fault."""
+        return self.is_relaxation or self.rounding != (0.0, 0.0)
+
+    @property
+    def pass_work(self) -> float:
+        """The operations of its largest backward pass so far; 0 where passes are too cheap to count."""
+        return 0.0
+
+    def finite_or_infinite(self, level: float) -> float:
+        """A level, or ±inf for one that only stands for the end of an open range."""
+        if self.open_range is None or abs(level) < self.open_range.endless_from:
+            return level
+        return math.copysign(math.inf, level)
 
     def from_start(self, by_state: Array) -> Array:
+        """The mean over the first state. A state that no run starts in may have any value."""
         possible = self.start > 0
         return self.start[possible] @ by_state[possible]
 
@@ -144,38 +175,51 @@ class Family(ABC):
     """The settings of one model and scope, built on demand. They differ in grid and in direction.
 
     With `by_stage`, costs may tell apart stages that have the same model. `thin` is the smallest probability that
-    matters. `engine` names another method than backward induction, where a backend asks for one.
+    matters.
     """
 
-    follows_totals = True  # whether a tail needs the state augmented by a running total
+    def __init__(
+        self,
+        mdp: MDP,
+        scope: Scope,
+        *,
+        by_stage: bool = False,
+        thin: float = USUAL_TAIL,
+        engine: Engine = Engine.BACKWARD_INDUCTION,
+    ) -> None:
+        self.mdp = mdp
+        self.by_stage = by_stage
+        self.thin = thin
+        self.engine = engine
+        self._set_scope(scope)
 
-    def __init__(self, mdp: MDP, scope: Scope, by_stage: bool = False, thin: float = 0.1, engine: str = "") -> None:
-        self.mdp, self.by_stage, self.thin, self.engine = mdp, by_stage, thin, engine
-        self._begin(scope)
-
-    def _begin(self, scope: Scope) -> None:
-        self.scope, self.kept = scope, (-math.inf, math.inf)  # outside `kept`, far tails may be pooled
+    def _set_scope(self, scope: Scope) -> None:
+        """Set all that depends on the start."""
+        self.scope = scope
         self.start = None if scope.start is None else self.mdp.start_vector(scope.start)
-        self._settings: dict[tuple[Grid, int, bool], Setting] = {}
+        self._settings: dict[tuple[Grid, int, bool, Trimming], Setting] = {}
 
     def starting(self, scope: Scope) -> Self:
         """The family for a scope that differs in its start alone. It shares what does not depend on that."""
         if scope.start == self.scope.start:
             return self
         twin = copy.copy(self)
-        twin._begin(scope)
+        twin._set_scope(scope)
         return twin
 
-    def setting(self, grid: Grid, direction: int, optimistic: bool = False) -> Setting:
-        if (key := (grid, direction, optimistic)) not in self._settings:
-            self._settings[key] = self._build(grid, direction, optimistic)
+    def setting(self, grid: Grid, direction: int, optimistic: bool = False, trimming: Trimming = Trimming()) -> Setting:
+        """If `optimistic`, its bounds hold for every policy; otherwise its policies are sure to reach their values."""
+        key = grid, direction, optimistic, trimming
+        if key not in self._settings:
+            self._settings[key] = self._build(*key)
         return self._settings[key]
 
     def forget(self, grid: Grid) -> None:
+        """Free the memory of a grid that has served, rounded either way."""
         self._settings = {key: each for key, each in self._settings.items() if key[0] not in (grid, grid.opposite())}
 
     @abstractmethod
-    def _build(self, grid: Grid, direction: int, optimistic: bool) -> Setting: ...
+    def _build(self, grid: Grid, direction: int, optimistic: bool, trimming: Trimming) -> Setting: ...
 
     def expected(self, evaluation: Evaluation, charge: Charge) -> float:
         """A charge's mean under any policy that was evaluated here."""
@@ -192,32 +236,40 @@ class Family(ABC):
 
 
 class TotalFamily(Family):
-    """What `settings.grids` needs to know to choose a step."""
+    """A family whose X is a total, with what `settings.grids` needs to know to choose a step."""
 
     start: Array
-    trims_coarsely = True  # on rounded rewards; that loses a probability which ties with α
 
     @abstractmethod
     def lattice_step(self, quantity: str | None = None, terminal: Array | None = None) -> Fraction | None:
         """The step of which everything that adds to X, or to another quantity's total, is a multiple, if any."""
 
     @abstractmethod
-    def reward_range(self) -> float: ...
+    def reward_range(self) -> float:
+        """About how much one step's reward can vary."""
 
     @abstractmethod
     def total_range(self) -> float:
         """About how far apart two totals can be."""
 
     @abstractmethod
-    def walk(self, policy: Policy, grid: Grid, direction: int, recorded: Recorded | None = None) -> Evaluation:
-        """Evaluate any policy by a forward pass."""
+    def walk(
+        self,
+        policy: Policy,
+        grid: Grid,
+        direction: int,
+        kept: tuple[float, float] = EVERY_TOTAL,
+        recorded: Recorded | None = None,
+    ) -> Evaluation:
+        """Evaluate any policy by a forward pass. The distribution is of X, or of what is `recorded` beside it."""
 
     @abstractmethod
     def masses(self, policy: Policy, grid: Grid) -> Iterable[Masses]:
         """Where the probability is before each step."""
 
     @abstractmethod
-    def grid(self, step: Fraction, rounding: str) -> Grid: ...
+    def grid(self, step: Fraction, rounding: str) -> Grid:
+        """The grid of a step, with the stages or the margin that suit it."""
 
     @abstractmethod
     def steps(self, grid: Grid) -> float:
@@ -230,16 +282,16 @@ class TotalFamily(Family):
         """The list of reachable totals, if they are few."""
         return None
 
-    def postpone_cut_off(self) -> bool:
-        """From now on, cut a discounted total off so late that no mean can tell. False if that changes nothing."""
-        return False
+    def is_cut_off(self, grid: Grid) -> bool:
+        """Whether the grid's stages end before the total does, as with a discount and no horizon."""
+        return grid.stages > 0 and self.scope.horizon is None
 
-    def widened(self, grid: Grid) -> Grid | None:
-        """The same step with a wider window, where the window limits the precision."""
-        return None
+    def stages_for_means(self) -> int:
+        """The horizon; or a cut-off so late that no mean can tell; or 0 where there are no stages."""
+        return 0
 
     def untrimmed_work(self, grid: Grid) -> float:
         """The operations of a pass over all totals."""
-        hops = self.mdp.step_forms.hops(True)
+        terms = sum(len(hop.source) for hop in self.mdp.step_forms.hops(True))
         cells = self.total_range() / float(grid.step or 1) + 1
-        return self.steps(grid) * cells / 2 * sum(len(hop.source) for hop in hops)
+        return self.steps(grid) * cells / 2 * terms

@@ -1,10 +1,17 @@
-"""The distribution of any quantity's total under any policy, on a grid of its own choosing."""
+"""The distribution of any quantity's total under any policy, on a grid of its own choosing.
+
+A policy that ignores its running total can be followed on any grid. One that acts on that total must be followed on its
+own; a finer total, or another quantity's, is then *recorded* beside it. Either way `grids.refine` finds the step.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,146 +22,160 @@ from varlp.results.certificate import Grid
 from varlp.results.distribution import Distribution, mixed
 from varlp.results.policy import HistoryPolicy, Policy, StationaryPolicy
 from varlp.results.rules import Tally
-from varlp.settings.base import TotalFamily
+from varlp.settings import grids
+from varlp.settings.base import EVERY_TOTAL, TotalFamily, Trimming
 from varlp.settings.evaluated import Evaluation
 from varlp.settings.forward.masses import Recorded
-from varlp.settings.grids import (
-    BUDGET,
-    CHEAP_SHARE,
-    DEFAULT_GAP,
-    FINEST_STEP,
-    FIRST_CELLS,
-    Attempt,
-    GridChooser,
-    round_step,
-)
-from varlp.tolerances import MEAN_TAIL
+from varlp.settings.grids import FINEST_STEP, Attempt, GridRule, Passes, T, is_cheap, refine, round_step
+from varlp.settings.precision import DEFAULT_GAP, Precision
 
 WIDE = 0.05  # a distribution with more rounding than this says so
-SPREAD_LEVELS = (0.05, 0.95)
+SPREAD_LEVEL = 0.05  # the spread is between the quantiles at this level and at its complement
 BULK_MARGIN = 3  # in spreads, around the quantiles that matter
 MOST_CELLS = 1e6  # of a policy's own total, beyond which a finer one is followed with it only on request
-FORWARD_PASSES = 1 / 2  # a forward pass takes one action in each cell
-EFFORT = 5  # a distribution gets this much less work than a solve
-SECOND_LOOK = 0.1  # of that work, for narrowing a distribution unasked
+FORWARD = Passes(1 / 2, 1 / 2)  # a forward pass takes one action in each cell
+THRIFT = 5  # a distribution gets this much less work than a solve, and an outline ten times less again
+OUTLINE_ERROR = 0.01  # the likely error of an outline, as a share of its spread
 
 
 def quantile_range(law: Distribution, thin: float) -> tuple[float, float]:
     """The finite quantiles at `thin` and 1 - `thin`."""
     finite = np.isfinite(law.values)
-    values, cumulative = law.values[finite], np.cumsum(law.probabilities[finite])
+    values = law.values[finite]
     if not len(values):
         return 0.0, 0.0
-    low, high = np.minimum(
-        np.searchsorted(cumulative, [thin * cumulative[-1], (1 - thin) * cumulative[-1]]), len(values) - 1
-    )
-    return float(values[low]), float(values[high])
+    cumulative = np.cumsum(law.probabilities[finite])
+    positions = np.searchsorted(cumulative, [thin * cumulative[-1], (1 - thin) * cumulative[-1]])
+    low, high = values[np.minimum(positions, len(values) - 1)]
+    return float(low), float(high)
 
 
 def spread_of(law: Distribution) -> float:
-    low, high = quantile_range(law, SPREAD_LEVELS[0])
+    low, high = quantile_range(law, SPREAD_LEVEL)
     return high - low
 
 
 def bulk_of(law: Distribution, thin: float, step: float) -> tuple[float, float]:
     """A range of totals that holds all but far tails of less than `thin`, allowing for the likely rounding."""
     if not thin:
-        return -math.inf, math.inf
-    (low, high), width = quantile_range(law, min(thin, 0.01) / 10), law.rounding[1] - law.rounding[0]
-    margin = BULK_MARGIN * spread_of(law) + min(width, 1000 * step) + step
+        return EVERY_TOTAL
+    low, high = quantile_range(law, min(thin, 0.01) / 10)
+    margin = BULK_MARGIN * spread_of(law) + min(_width(law), 1000 * step) + step
     return low - margin, high + margin
 
 
+def _width(law: Distribution) -> float:
+    return law.rounding[1] - law.rounding[0]
+
+
+def _median_size(law: Distribution) -> float:
+    return float(np.abs(quantile_range(law, 0.5)).max())
+
+
+def _gap_of(law: Distribution) -> float:
+    """The rounding's width, over the larger of the spread and the median."""
+    if not _width(law):
+        return 0.0
+    size = max(spread_of(law), _median_size(law))
+    return _width(law) / size if size else math.inf
+
+
+class _Walked(NamedTuple):
+    """A distribution, and what a finer walk of the same policy may leave out."""
+
+    law: Distribution
+    trimming: Trimming
+
+
 class Evaluator:
-    """`direction` says at which end the runs that never arrive are listed."""
+    """`direction` says at which end the runs that never arrive are listed. No tail is pooled across the `knots`."""
 
     def __init__(
-        self, family: TotalFamily, direction: int, resolution: float | None = None, gap: float | None = None
+        self, family: TotalFamily, direction: int, precision: Precision = Precision(), knots: Sequence[float] = ()
     ) -> None:
-        self._family, self._direction, self._resolution, self._gap = family, direction, resolution, gap
+        self._family = family
+        self._direction = direction
+        self._precision = precision
+        self._knots = knots
 
     def distribution(self, policy: Policy, quantity: str | None = None, terminal: Array | None = None) -> Distribution:
         """Of the family's reward; or, for a policy that follows that, of a `quantity` with its `terminal` amounts."""
         with clock.ensured():
             law = mixed([(weight, self._of_one(part, quantity, terminal)) for weight, part in policy.components])
-        if (
-            self._resolution is None
-            and _gap_of(law) > (WIDE if self._gap is None else self._gap)
-            and math.isfinite(_gap_of(law))
-        ):
+        accepted = WIDE if self._precision.gap is None else self._precision.gap
+        if self._precision.resolution is None and accepted < _gap_of(law) < math.inf:
             warn(
                 f"the distribution's rounding is {_gap_of(law):.2%} of its size, since finer would take too long; "
                 "see its `rounding`"
             )
         return law
 
-    def _of_one(self, policy: Policy, quantity: str | None, terminal: Array | None) -> Distribution:
-        if not policy.follows_total and quantity is None:
-            return self._refined(policy)
-        grid = self._own_grid(policy)
-        if quantity is not None:
-            return self._recorded(policy, grid, quantity, terminal)
-        if not grid.rounds:
-            return self._walk(policy, grid)
-        if self._family.untrimmed_work(grid) > CHEAP_SHARE * BUDGET:
-            self.outline(self._family.best_mean_policy(self._direction))
-        law = self._walk(policy, grid)
-        if self._gap is None:
-            far_tails = np.ptp(quantile_range(law, 0.0)) > MOST_CELLS * float(grid.step or 0)
-            too_wide = self._resolution is None and WIDE < _gap_of(law) < math.inf and not far_tails
-        else:
-            too_wide = _gap_of(law) > self._gap
-        if too_wide or (self._resolution is not None and self._resolution < float(grid.step or 0)):
-            terminal = self._family.mdp.state_vector(self._family.scope.terminal_reward, "terminal_reward")
-            return self._recorded(policy, grid, None, terminal)
-        return law
-
-    def _walk(self, policy: Policy, grid: Grid, recorded: Recorded | None = None) -> Distribution:
-        return self._evaluation(policy, grid, recorded).law
-
-    def _evaluation(self, policy: Policy, grid: Grid, recorded: Recorded | None = None) -> Evaluation:
-        if grid.stages and self._family.scope.horizon is None:  # a cut-off comes no sooner than the policy's own
-            grid = replace(grid, stages=max(grid.stages, getattr(policy, "n_stages", 0)))
-        return self._family.walk(policy, grid, self._direction, recorded)
+    def outline(self) -> Distribution:
+        """A rough distribution under the best-mean policy, which shows X's spread and where its bulk is."""
+        return self._outline.law
 
     def usage(self, policy: Policy) -> Evaluation:
         """Of a policy that is no mixture. Its distribution may be useless: one cell serves if it follows no total."""
-        return self._evaluation(policy, self.usage_grid(policy))
+        grid = self.usage_grid(policy)
+        return self._walk(policy, grid, self._trimming_for(grid))
 
     def usage_grid(self, policy: Policy) -> Grid:
+        """The coarsest grid on which a policy uses each pair as often as it truly does."""
         family = self._family
         if policy.follows_total:
             return self._own_grid(policy)
-        stages = (
-            1
-            if isinstance(policy, StationaryPolicy | HistoryPolicy)
-            else family.grid(round_step(MEAN_TAIL * family.reward_range()), "none").stages
-        )
         largest = max(np.abs(stage.reward_levels[0]).max() for stage in set(family.mdp.stages or [family.mdp]))
         grid = family.grid(round_step(10 * (largest + family.total_range())), "centred")
-        return (
-            replace(grid, stages=max(stages, getattr(policy, "n_stages", 0)))
-            if grid.stages and family.scope.horizon is None
-            else grid
-        )
+        if not family.is_cut_off(grid):
+            return grid
+        is_a_table = isinstance(policy, StationaryPolicy | HistoryPolicy)  # whose mean after its last stage is known
+        return replace(grid, stages=max(policy.n_stages, 1) if is_a_table else family.stages_for_means())
 
-    def _chooser(self, rounding: str = "centred") -> GridChooser:
-        return GridChooser(self._family, rounding, FORWARD_PASSES, self._resolution, self._gap)
+    def _of_one(self, policy: Policy, quantity: str | None, terminal: Array | None) -> Distribution:
+        if not policy.follows_total and quantity is None:
+            return self._on_any_grid(policy, self._judged).law
+        grid = self._own_grid(policy)
+        if quantity is not None:
+            return self._recorded(policy, grid, quantity, terminal)
+        law = self._walk(policy, grid, self._trimming_for(grid)).law
+        if grid.rounds and self._is_too_coarse(law, float(grid.step or 0)):
+            return self._recorded(policy, grid, None, self._family.scope.terminal_vector(self._family.mdp))
+        return law
+
+    def _is_too_coarse(self, law: Distribution, step: float) -> bool:
+        """Whether a distribution on the policy's own step is worth a second, finer total."""
+        if self._precision.resolution is not None:
+            return self._precision.resolution < step
+        if self._precision.gap is not None:
+            return _gap_of(law) > self._precision.gap
+        has_far_tails = np.ptp(quantile_range(law, 0.0)) > MOST_CELLS * step
+        return WIDE < _gap_of(law) < math.inf and not has_far_tails
+
+    def _walk(self, policy: Policy, grid: Grid, trimming: Trimming, recorded: Recorded | None = None) -> Evaluation:
+        if self._family.is_cut_off(grid):  # no sooner than the policy's own cut-off
+            grid = replace(grid, stages=max(grid.stages, policy.n_stages))
+        return self._family.walk(policy, grid, self._direction, trimming.keeping(*self._knots).kept, recorded)
+
+    def _trimming_for(self, grid: Grid) -> Trimming:
+        """On a costly rounded grid it pays to find out first where the bulk is."""
+        if grid.rounds and not is_cheap(self._family.untrimmed_work(grid)):
+            return self._outline.trimming
+        return Trimming()
 
     def _own_grid(self, policy: Policy) -> Grid:
         """The grid on which a policy's running total is the one that it acts on."""
         family = self._family
-        if isinstance(policy, HistoryPolicy) and policy.tally.rounds:
-            assert policy.tally.step is not None
-            grid = family.grid(policy.tally.step, policy.tally.rounding)
+        tally = policy.running_total
+        if tally is not None and tally.step is not None and tally.rounds:
+            grid = family.grid(tally.step, tally.rounding)
             return replace(grid, stages=family.scope.horizon or policy.n_stages or grid.stages)
-        exact = GridChooser(family, "centred", FORWARD_PASSES).exact()
-        solved_there = isinstance(policy, HistoryPolicy) and exact is not None and policy.tally.step is not None
-        if exact is not None and (exact.step is None or solved_there or family.untrimmed_work(exact) <= 100 * BUDGET):
+        exact = GridRule(family, "centred", passes=FORWARD).exact()
+        was_solved_there = tally is not None and tally.step is not None
+        if exact is not None and (
+            exact.step is None or was_solved_there or family.untrimmed_work(exact) <= 100 * grids.BUDGET
+        ):
             return exact
-        step = (
-            round_step(family.total_range() / 100_000) if self._resolution is None else Fraction(repr(self._resolution))
-        )
+        step = self._precision.step or round_step(family.total_range() / 100_000)
         warn(
             "there are too many totals to follow exactly, "
             f"so the policy was given totals rounded to {float(step):g} at "
@@ -162,65 +183,94 @@ class Evaluator:
         )
         return family.grid(step, "centred")
 
-    def _refined(self, policy: Policy, rough: bool = False) -> Distribution:
-        """If `rough`, only until the likely rounding error is a small part of the spread."""
-        chooser, running = self._chooser(), clock.current()
-        grid: Grid | None = chooser.first()
-        while grid is not None:
-            before, step = running.work, float(grid.step or 0)
-            law = self._walk(policy, grid)
+    def _on_any_grid(self, policy: Policy, judged: Callable[[Grid, _Walked, float], Attempt[_Walked]]) -> _Walked:
+        """For a policy that ignores its total. Each walk tells the next which far tails to pool."""
+
+        def attempt(grid: Grid, before: Attempt[_Walked] | None) -> Attempt[_Walked]:
+            trimming = Trimming() if before is None else before.result.trimming
+            work_before = clock.current().work
+            law = self._walk(policy, grid, trimming).law
             if not law.exact:
-                self._family.kept = bulk_of(law, self._family.thin, step)
-            gap = _gap_of(law)
-            if rough and gap:
-                likely = math.sqrt(step * (law.rounding[1] - law.rounding[0]) / 12) + step / 4
-                middle = float(np.abs(quantile_range(law, 0.5)).max())
-                if (gap := likely / max(spread_of(law), middle / 10, step) * DEFAULT_GAP / 0.01) <= DEFAULT_GAP:
-                    break
-                if step <= FINEST_STEP * chooser.smallest_reward and spread_of(law) <= step:  # X is all but constant
-                    break
-            grid = chooser.next(Attempt(grid, gap, EFFORT * (10 if rough else 1) * (running.work - before)))
-        return law
+                trimming = Trimming(bulk_of(law, self._family.thin, float(grid.step or 0)))
+            return judged(grid, _Walked(law, trimming), clock.current().work - work_before)
 
-    def outline(self, policy: Policy) -> Distribution:
-        """A rough distribution. It also tells the family which totals are the bulk."""
         with clock.ensured():
-            return self._refined(policy, rough=True)
+            return refine(GridRule(self._family, "centred", self._precision, FORWARD), attempt)
 
-    def _recorded(self, policy: Policy, grid: Grid, quantity: str | None, terminal: Array | None) -> Distribution:
-        """Both totals are followed, so the second gets as many cells as a share of the budget allows."""
-        family, running = self._family, clock.current()
+    def _judged(self, grid: Grid, walked: _Walked, work: float) -> Attempt[_Walked]:
+        """By the most that the rounding can add up to."""
+        return Attempt(grid, walked, _gap_of(walked.law), THRIFT * work)
+
+    def _judged_roughly(self, grid: Grid, walked: _Walked, work: float) -> Attempt[_Walked]:
+        """By what the rounding is likely to add up to: n errors, uniform within a step, deviate by step * √(n / 12)."""
+        law = walked.law
+        step = float(grid.step or 0)
+        if law.exact:
+            return Attempt(grid, walked, 0.0, 10 * THRIFT * work)
+        likely = math.sqrt(step * _width(law) / 12) + step / 4
+        error = likely / max(spread_of(law), _median_size(law) / 10, step)
+        is_constant = step <= FINEST_STEP * grids.smallest_reward(self._family) and spread_of(law) <= step
+        gap = error * DEFAULT_GAP / OUTLINE_ERROR  # on the rule's scale
+        return Attempt(grid, walked, gap, 10 * THRIFT * work, is_last=error <= OUTLINE_ERROR or is_constant)
+
+    @cached_property
+    def _outline(self) -> _Walked:
+        return self._on_any_grid(self._family.best_mean_policy(self._direction), self._judged_roughly)
+
+    def _recorded(self, policy: Policy, own: Grid, quantity: str | None, terminal: Array | None) -> Distribution:
+        """The policy acts on its `own` grid, while the quantity's total is recorded on another."""
+        family = self._family
+        ending = np.zeros(family.mdp.n_states) if terminal is None else terminal
+        rule = _RecordingRule(family, quantity, ending, self._precision)
+
+        def attempt(grid: Grid, before: Attempt[Distribution] | None) -> Attempt[Distribution]:
+            acting = replace(own, stages=max(own.stages, grid.stages)) if family.is_cut_off(own) else own
+            recorded = Recorded(quantity, Tally(grid.step, grid.rounding, family.scope.factor), ending)
+            work_before = clock.current().work
+            law = self._walk(policy, acting, Trimming(), recorded).law
+            is_negligible = _width(law) <= FINEST_STEP * self._precision.wanted_gap * rule.size
+            return Attempt(grid, law, _gap_of(law), clock.current().work - work_before, is_last=is_negligible)
+
+        return refine(rule, attempt)
+
+
+class _RecordingRule:
+    """Grids for a recorded total. Work is the product of two totals' cells, so it starts very coarse and is sparing."""
+
+    def __init__(self, family: TotalFamily, quantity: str | None, terminal: Array, precision: Precision) -> None:
+        self._family = family
+        self._precision = precision
+        self._lattice = family.lattice_step(quantity, terminal)
         amounts = np.concatenate([stage.outcome_values(quantity) for stage in set(family.mdp.stages or [family.mdp])])
-        terminal = np.zeros(family.mdp.n_states) if terminal is None else terminal
-        lattice, size = (
-            family.lattice_step(quantity, terminal),
-            float(np.ptp(amounts)) or float(np.abs(amounts).max()) or 1.0,
-        )
-        asked = None if self._resolution is None else Fraction(repr(float(self._resolution)))
-        step = asked or round_step(size / 2)
-        while True:
-            exact = lattice is not None and (lattice % step == 0 or (asked is None and step <= 2 * lattice))
-            step = lattice if exact and lattice else step
-            tally, before = Tally(step, "nearest" if exact else "centred", family.scope.factor), running.work
-            if grid.stages and family.scope.horizon is None:  # a finer step needs a later cut-off too
-                alike = round_step(float(step) * family.reward_range() / size)
-                grid = replace(grid, stages=max(grid.stages, family.grid(alike, "centred").stages))
-            law = self._walk(policy, grid, Recorded(quantity, tally, terminal))
-            wanted = DEFAULT_GAP if self._gap is None else self._gap
-            width = law.rounding[1] - law.rounding[0]
-            if exact or asked or _gap_of(law) <= wanted or width <= FINEST_STEP * wanted * size:
-                return law
-            share = 10 if self._gap is not None else 1 if quantity is not None else SECOND_LOOK
-            affordable = (running.work - before + 1e6) / (BUDGET / EFFORT * share)
-            factor = max(0.7 * wanted / _gap_of(law), affordable, 1 / 20)
-            if lattice is not None and lattice / step >= max(affordable, 1 / FIRST_CELLS[0]):
-                factor = float(lattice / step)
-            if factor > 0.5 and (self._gap is None or affordable > 0.5):
-                return law
-            step = round_step(float(step) * factor)
+        self.size = float(np.ptp(amounts)) or float(np.abs(amounts).max()) or 1.0  # of one step's amount
+        self._budget = grids.BUDGET / THRIFT
+        if precision.gap is not None:
+            self._budget *= 10
+        elif quantity is None:  # nobody asked for a second look at the policy's own total
+            self._budget /= 10
 
+    def _grid(self, step: Fraction) -> Grid:
+        """Its stages are those that the reward would need at a step as fine, in proportion to its size."""
+        lattice = self._lattice
+        rounding = "centred"
+        if lattice is not None and (lattice % step == 0 or (self._precision.step is None and step <= 2 * lattice)):
+            step = lattice
+            rounding = "nearest"
+        alike = round_step(float(step) * self._family.reward_range() / self.size)
+        return Grid(self._family.grid(alike, "centred").stages, step, rounding)
 
-def _gap_of(law: Distribution) -> float:
-    width = law.rounding[1] - law.rounding[0]
-    size = max(spread_of(law), float(np.abs(quantile_range(law, 0.5)).max()))
-    return 0.0 if not width else width / size if size else math.inf
+    def first(self) -> Grid:
+        return self._grid(self._precision.step or round_step(self.size / 2))
+
+    def next(self, done: Attempt[T]) -> Grid | None:
+        step = done.grid.step
+        wanted = self._precision.wanted_gap
+        if step is None or not done.grid.rounds or self._precision.step is not None or done.gap <= wanted:
+            return None
+        affordable = (done.work + 1e6) / self._budget
+        factor = max(0.7 * wanted / done.gap, affordable, 1 / 20)
+        if self._lattice is not None and self._lattice / step >= max(affordable, 1 / 100):
+            factor = float(self._lattice / step)
+        if factor > 1 / 2 and (self._precision.gap is None or affordable > 1 / 2):
+            return None
+        return self._grid(round_step(float(step) * factor))

@@ -1,8 +1,8 @@
-"""Choosing the grid: the one place where width is traded against time.
+"""Choosing grids: the one place where width is traded against time.
 
-The rule. Effort is counted in operations on augmented states, so it is the same on every machine. A first, coarse grid
-costs a twenty-thousandth of the BUDGET for each pass. From the work and the width of each answer, the next is
-predicted:
+`refine` is the loop, for solving and for evaluating alike: try a grid, and ask a rule for the next. `GridRule` counts
+effort in operations on augmented states, so it is the same on every machine. A first, coarse grid costs a
+twenty-thousandth of the BUDGET for each pass. From the work and the width of each answer, it predicts the next:
 
 - the exact grid, if that costs up to a fifth of the budget;
 - otherwise the step that gives the wanted gap, and up to 20 times finer while that costs up to an eight-hundredth;
@@ -12,8 +12,10 @@ predicted:
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -21,18 +23,51 @@ from varlp._util.limits import MAX_HORIZON
 from varlp.errors import LimitError, ModelError
 from varlp.results.certificate import Grid
 from varlp.settings.base import Family, TotalFamily
-from varlp.tolerances import MEAN_TAIL
+from varlp.settings.precision import Precision
+
+T = TypeVar("T")
 
 BUDGET = 2.4e11  # operations: about a minute on two cores, with the check
-FIRST_SHARE, CHEAP_SHARE, EXACT_SHARE, ASKED_BUDGETS = 5e-5, 1 / 40, 1 / 5, 30
-FINER_SHARE = 1 / 800
-DEFAULT_GAP = 0.002
+FIRST_SHARE = 5e-5  # of the budget: a pass on the first grid
+FINER_SHARE = 1 / 800  # a solve that is finer than the gap needs
+CHEAP_SHARE = 1 / 40  # work that is done without a forecast
+EXACT_SHARE = 1 / 5  # an exact solve
+ASKED_BUDGETS = 30
 FINER_WHILE_CHEAP = 20
 MOST_REFINEMENT = 40  # a prediction is trusted only this far
 SAFETY = 0.9  # aim this far inside the gap, since a near miss costs a whole solve
 FINEST_STEP = 1e-3  # times the gap and the smallest reward
-FIRST_CELLS = (100, 1000)
-LONG_LATTICE = 1_000_000  # cells
+FEWEST_FIRST_CELLS, MOST_FIRST_CELLS = 100, 1000
+LONG_LATTICE = 1_000_000  # cells, beyond which a list of the totals is preferred
+MOST_CELLS = 2**48  # floats count whole steps well beyond this
+WIDEST_MARGIN = 100_000  # cells; from there a rounded grid gets a finer step instead
+
+
+@dataclass(frozen=True)
+class Attempt(Generic[T]):
+    """What a grid gave."""
+
+    grid: Grid
+    result: T
+    gap: float  # inf if it decided nothing
+    work: float  # the operations of a whole solve on it
+    is_windowed: bool = False  # whether the grid's `margin`, and not only its step, limits the precision
+    is_last: bool = False  # whether no finer grid is wanted, whatever the rule says
+
+
+class Rule(Protocol):
+    def first(self) -> Grid: ...
+
+    def next(self, done: Attempt[T]) -> Grid | None:
+        """None to stop here."""
+
+
+def refine(rule: Rule, attempt: Callable[[Grid, Attempt[T] | None], Attempt[T]]) -> T:
+    """The result on the last of the rule's grids, which go from coarse to fine. Each attempt sees the one before."""
+    done = attempt(rule.first(), None)
+    while not done.is_last and (finer := rule.next(done)) is not None:
+        done = attempt(finer, done)
+    return done.result
 
 
 def round_step(step: float) -> Fraction:
@@ -41,165 +76,192 @@ def round_step(step: float) -> Fraction:
     return max(1, math.floor(step / unit)) * unit
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """What a grid gave. `gap` is inf where it decided nothing. `work` is that of a whole solve on it."""
-
-    grid: Grid
-    gap: float
-    work: float
+def is_cheap(work: float) -> bool:
+    return work <= CHEAP_SHARE * BUDGET
 
 
-class GridChooser:
-    """`passes` is how many passes a solve takes, and `exact_passes` how many on an exact grid, if that differs."""
+class Passes(NamedTuple):
+    """About how many passes a solve takes, with its check."""
+
+    rounded: float = 1.0
+    exact: float = 1.0
+
+    def on(self, grid: Grid) -> float:
+        return self.rounded if grid.rounds else self.exact
+
+
+class GridRule:
+    """The rule in the module's docstring. `rounding` is how grids that are not exact round, as in `Grid`."""
 
     def __init__(
-        self,
-        family: TotalFamily,
-        rounding: str,
-        passes: float,
-        resolution: float | None = None,
-        gap: float | None = None,
-        exact_passes: float | None = None,
+        self, family: TotalFamily, rounding: str, precision: Precision = Precision(), passes: Passes = Passes()
     ) -> None:
-        self._exact_cost = (exact_passes or passes) / passes
-        self._family, self._rounding, self._passes = family, rounding, passes
-        self._asked = None if resolution is None else Fraction(repr(float(resolution)))
-        self.gap, self._default = DEFAULT_GAP if gap is None else gap, gap is None and resolution is None
-        self._budget = BUDGET * (1 if self._default else ASKED_BUDGETS)
-        self._lattice, sizes = family.lattice_step(), np.abs(family.mdp.reward_levels[0])
-        self.smallest_reward = sizes[sizes > 0].min(initial=family.reward_range())
-        self._finest = FINEST_STEP * min(self.gap or 1.0, 1.0) * self.smallest_reward
+        self._family = family
+        self._rounding = rounding
+        self._precision = precision
+        self._passes = passes
+        self._budget = BUDGET if precision.is_default else ASKED_BUDGETS * BUDGET
+        self._lattice = family.lattice_step()
+        self._finest = FINEST_STEP * min(precision.wanted_gap or 1.0, 1.0) * smallest_reward(family)
 
     def _grid(self, step: Fraction) -> Grid:
+        """The exact grid if the rewards lie on this step, and otherwise a rounded one."""
         if self._lattice is not None and self._lattice % step == 0:
             return self._family.grid(self._lattice, "nearest")
         return self._family.grid(step, self._rounding)
 
-    def _is_quick(self, grid: Grid) -> bool:
-        return (
-            self._passes * (1 if grid.rounds else self._exact_cost) * self._family.untrimmed_work(grid)
-            <= CHEAP_SHARE * BUDGET
-        )
+    def _about(self, step: float) -> Grid:
+        """The grid of about this step; or the final one, if that is at most twice as fine."""
+        final = self._precision.step or self._lattice
+        return self._grid(final if final is not None and step <= 2 * final else round_step(step))
 
-    def named(self) -> Grid | None:
-        return None if self._asked is None else self._grid(self._asked)
+    def _is_cheap(self, grid: Grid) -> bool:
+        return grid.step is None or is_cheap(self._passes.on(grid) * self._family.untrimmed_work(grid))
 
     def exact(self) -> Grid | None:
-        """An exact grid: the rewards' own, unless that is long and the reachable totals are few."""
-        lattice = None if self._lattice is None else self._grid(self._lattice)
-        short = self._lattice is not None and self._family.total_range() <= LONG_LATTICE * self._lattice
-        return lattice if lattice and short and self._is_quick(lattice) else self._family.listed_grid() or lattice
+        """An exact grid at any cost: the rewards' own, unless that is long and the reachable totals are few."""
+        if self._lattice is None:
+            return self._family.listed_grid()
+        lattice = self._grid(self._lattice)
+        if self._family.total_range() <= LONG_LATTICE * self._lattice and self._is_cheap(lattice):
+            return lattice
+        return self._family.listed_grid() or lattice
 
-    def known_at_once(self) -> Grid | None:
-        """The user's grid, or an exact one that is surely affordable."""
-        grid = self.named() or self.exact()
-        return grid if grid is not None and (self._asked or grid.step is None or self._is_quick(grid)) else None
+    def asked_or_exact(self) -> Grid | None:
+        """The grid of the user's resolution; without one, an exact grid if there is any."""
+        return self.exact() if self._precision.step is None else self._grid(self._precision.step)
+
+    def affordable_exact(self) -> Grid | None:
+        """An exact grid that the user asked for, or that is surely cheap."""
+        grid = self.asked_or_exact()
+        if grid is None or grid.rounds:
+            return None
+        return grid if self._precision.step is not None or self._is_cheap(grid) else None
 
     def first(self) -> Grid:
-        family, grid = self._family, self.known_at_once()
-        if grid is not None and (grid.step is None or self._is_quick(grid)):
-            return grid
-        trial = round_step(family.total_range() / FIRST_CELLS[1])
-        work = family.untrimmed_work(family.grid(trial, self._rounding)) * max(1.0, self._passes / 100)
-        coarser = min(
-            max(work / (FIRST_SHARE * BUDGET), 1), FIRST_CELLS[1] / FIRST_CELLS[0] * max(1.0, self._passes / 1000)
-        )
-        return self._nearest(min(float(trial) * coarser, family.reward_range() / 4))
+        """The final grid if it is cheap. Otherwise a coarse one, the coarser the more passes a solve takes."""
+        final = self.asked_or_exact()
+        if final is not None and self._is_cheap(final):
+            return final
+        family = self._family
+        passes = self._passes.rounded
+        trial = round_step(family.total_range() / MOST_FIRST_CELLS)
+        work = family.untrimmed_work(family.grid(trial, self._rounding)) * max(1.0, passes / 100)
+        coarsest = MOST_FIRST_CELLS / FEWEST_FIRST_CELLS * max(1.0, passes / 1000)
+        coarser = min(max(work / (FIRST_SHARE * BUDGET), 1), coarsest)
+        return self._about(min(float(trial) * coarser, family.reward_range() / 4))
 
-    def _nearest(self, step: float) -> Grid:
-        """The grid of about this step, or the one that is the final aim anyway."""
-        aim = self._asked or self._lattice
-        return self._grid(aim if aim is not None and step <= 2 * aim else round_step(step))
-
-    def _work_on(self, grid: Grid, done: Attempt) -> float:
-        assert grid.step is not None and done.grid.step is not None
-        work = done.work * (1 if grid.rounds else self._exact_cost)
-        return work * float(done.grid.step / grid.step) * self._family.steps(grid) / self._family.steps(done.grid)
-
-    def next(self, done: Attempt) -> Grid | None:
+    def next(self, done: Attempt[T]) -> Grid | None:
         """None to stop here."""
-        if done.grid.step is None or (done.gap == 0 and self._asked is None):
+        grid = done.grid
+        asked = self._precision.step
+        if grid.step is None or (done.gap == 0 and asked is None):
             return None
-        if (wider := self._family.widened(done.grid)) and (not done.grid.rounds or done.grid.margin < 1e5):
-            return (
-                wider
-                if done.gap > self.gap * (done.grid.rounds) and 8 * done.work <= CHEAP_SHARE * self._budget
-                else None
-            )
-        step, final = float(done.grid.step), self.named() or (self._lattice and self._grid(self._lattice))
-        if not done.grid.rounds or done.grid == final:
+        if done.is_windowed and (not grid.rounds or grid.margin < WIDEST_MARGIN):
+            return self._wider(done)
+        if not grid.rounds:
             return None
-        if final and self._asked is not None:
-            return self._towards_named(final, done)
-        if done.gap <= self.gap and not self._default:
+        if asked is not None:
+            return None if grid.step == asked else self._towards_asked(self._grid(asked), done)
+        if done.gap <= self._precision.wanted_gap and not self._precision.is_default:
             return None
-        if step <= self._finest and not final:  # an optimum of 0 with no spread has a gap that never closes
+        if self._lattice is None and grid.step <= self._finest:  # an optimum of 0 with no spread has no relative gap
             return None
         factor = self._factor(done)
-        if final and (work := self._work_on(final, done)) <= max(
-            EXACT_SHARE * BUDGET, min(self._budget, 2 * done.work / factor)
-        ):
-            return (
-                final
-                if work <= MOST_REFINEMENT**2 * done.work or work <= CHEAP_SHARE * BUDGET
-                else self._nearest(step / MOST_REFINEMENT)
-            )
-        grid = self._nearest(step * factor) if factor < (0.95 if done.gap > self.gap else 0.5) else None
-        return (
-            grid
-            if grid is not None and grid.stages <= MAX_HORIZON and self._family.total_range() / (grid.step or 1) < 2**48
-            else None
-        )
+        return self._towards_exact(done, factor) or self._finer(done, factor)
 
-    def _factor(self, done: Attempt) -> float:
+    def _predicted_work(self, grid: Grid, done: Attempt[T]) -> float:
+        """Work is in proportion to the passes, the cells and the stages."""
+        assert grid.step is not None and done.grid.step is not None
+        more_passes = self._passes.on(grid) / self._passes.rounded
+        more_stages = self._family.steps(grid) / self._family.steps(done.grid)
+        return done.work * more_passes * float(done.grid.step / grid.step) * more_stages
+
+    def _wider(self, done: Attempt[T]) -> Grid | None:
+        """The same step with twice the margin, while that is needed and cheap. It takes some eight times the work."""
+        allowed_gap = self._precision.wanted_gap if done.grid.rounds else 0.0
+        if done.gap <= allowed_gap or 8 * done.work > CHEAP_SHARE * self._budget:
+            return None
+        return replace(done.grid, margin=2 * done.grid.margin)
+
+    def _factor(self, done: Attempt[T]) -> float:
         """By how much to multiply the step, supposing that width falls and work rises in proportion."""
-        wanted = SAFETY * self.gap / done.gap if done.gap < math.inf else 0.25
-        if done.grid.stages and wanted > 0:  # with a discount, a finer step also means more stages to round
-            finer = self._family.grid(
-                (done.grid.step or 1) * Fraction(max(wanted, 1 / MOST_REFINEMENT)), self._rounding
-            )
-            wanted *= min(1.0, done.grid.stages / finer.stages)
-        if self._default:
-            wanted = min(wanted, max(wanted / FINER_WHILE_CHEAP, done.work / (FINER_SHARE * BUDGET)))
-        doubtful = wanted < 1 / MOST_REFINEMENT
-        if wanted < done.work / self._budget:  # the budget decides, and a small gain is not worth a whole solve
-            wanted = done.work / self._budget if done.work < self._budget / 2 else 1.0
-            doubtful = wanted < 1 / 16  # a fine grid skips more actions, and may be affordable after all
-        if doubtful:  # two more grids, of which the first is to cost little
-            return max(1 / MOST_REFINEMENT, min(0.25, 8 * wanted))
-        return wanted
+        assert done.grid.step is not None
+        factor = SAFETY * self._precision.wanted_gap / done.gap if done.gap < math.inf else 1 / 4
+        if done.grid.stages and factor > 0:  # with a discount, a finer step also means more stages to round
+            finer = self._family.grid(done.grid.step * Fraction(max(factor, 1 / MOST_REFINEMENT)), self._rounding)
+            factor *= min(1.0, done.grid.stages / finer.stages)
+        if self._precision.is_default:
+            factor = min(factor, max(factor / FINER_WHILE_CHEAP, done.work / (FINER_SHARE * BUDGET)))
+        is_far = factor < 1 / MOST_REFINEMENT
+        affordable = done.work / self._budget
+        if factor < affordable:  # the budget decides, and a small gain is not worth a whole solve
+            factor = affordable if affordable < 1 / 2 else 1.0
+            is_far = factor < 1 / 16  # a fine grid skips more actions, and may be affordable after all
+        if is_far:  # two more grids, of which the first is to cost little
+            return max(1 / MOST_REFINEMENT, min(1 / 4, 8 * factor))
+        return factor
 
-    def _towards_named(self, final: Grid, done: Attempt) -> Grid:
-        work, step = self._work_on(final, done), float(final.step or 0)
-        if work > self._budget and (work > 1000 * self._budget or done.work > FIRST_SHARE * 100 * BUDGET):
+    def _towards_exact(self, done: Attempt[T], factor: float) -> Grid | None:
+        """The exact grid, or one on the way to it, if it is affordable or costs at most twice the next rounded one."""
+        if self._lattice is None:
+            return None
+        exact = self._grid(self._lattice)
+        work = self._predicted_work(exact, done)
+        if work > max(EXACT_SHARE * BUDGET, min(self._budget, 2 * done.work / factor)):
+            return None
+        if work <= MOST_REFINEMENT**2 * done.work or is_cheap(work):
+            return exact
+        return self._about(float(done.grid.step or 0) / MOST_REFINEMENT)
+
+    def _finer(self, done: Attempt[T], factor: float) -> Grid | None:
+        """None if the gain is too small for a whole solve, or the grid is past the limits of size."""
+        worthwhile = 0.95 if done.gap > self._precision.wanted_gap else 0.5
+        if factor >= worthwhile:
+            return None
+        grid = self._about(float(done.grid.step or 0) * factor)
+        fits = grid.stages <= MAX_HORIZON and self._family.total_range() / (grid.step or 1) < MOST_CELLS
+        return grid if fits else None
+
+    def _towards_asked(self, asked: Grid, done: Attempt[T]) -> Grid:
+        """The user's grid; or one on the way, where it may be too costly and the forecast is from far off."""
+        step = float(asked.step or 0)
+        work = self._predicted_work(asked, done)
+        if work <= BUDGET:
+            return asked
+        is_sure = work > 1000 * self._budget or done.work > 100 * FIRST_SHARE * BUDGET
+        if work > self._budget and is_sure:
+            gigabytes = 8 * self._family.mdp.n_states * self._family.total_range() / step / 1e9
             raise LimitError(
-                f"a resolution of {step:g} needs some {work / BUDGET:,.0f} minutes, and "
-                f"{8 * self._family.mdp.n_states * self._family.total_range() / step / 1e9:,.3g} GB untrimmed; "
+                f"a resolution of {step:g} needs some {work / BUDGET:,.0f} minutes, and {gigabytes:,.3g} GB untrimmed; "
                 "use a coarser resolution or a shorter horizon"
             )
-        return self._nearest(max(float(done.grid.step or 0) / MOST_REFINEMENT, step)) if work > BUDGET else final
+        return self._about(max(float(done.grid.step or 0) / MOST_REFINEMENT, step))
 
 
-def exact_grid(family: Family, resolution: float | None) -> Grid | None:
+def smallest_reward(family: TotalFamily) -> float:
+    """In size, and not 0."""
+    sizes = np.abs(family.mdp.reward_levels[0])
+    return float(sizes[sizes > 0].min(initial=family.reward_range()))
+
+
+def against_policy(direction: int) -> str:
+    """The rounding with which a policy is sure to reach its value."""
+    return "down" if direction > 0 else "up"
+
+
+def exact_grid(family: Family, precision: Precision) -> Grid | None:
     """A grid that follows X exactly and is surely affordable, if there is one."""
     if not isinstance(family, TotalFamily):
         return Grid()
-    grid = GridChooser(family, "down", 1, resolution).known_at_once()
-    return grid if grid is not None and not grid.rounds else None
+    return GridRule(family, "down", precision).affordable_exact()
 
 
-def grid_for_lp(family: Family, follows_total: bool, direction: int, resolution: float | None, compact: bool) -> Grid:
-    """For an LP that is written out without solving."""
+def grid_for_lp(family: Family, direction: int, precision: Precision) -> Grid:
+    """For an LP in X that is written out without solving."""
     if not isinstance(family, TotalFamily):
         return Grid()
-    if not follows_total:  # discounted means have stages, unless `compact`
-        return (
-            Grid()
-            if compact or family.scope.horizon
-            else Grid(family.grid(round_step(MEAN_TAIL * family.reward_range()), "none").stages)
-        )
-    chooser = GridChooser(family, "down" if direction > 0 else "up", 1, resolution)
-    if (grid := chooser.named() or chooser.exact()) is None:
+    grid = GridRule(family, against_policy(direction), precision).asked_or_exact()
+    if grid is None:
         raise ModelError("these totals have to be rounded before they fit an LP; pass resolution= (--resolution)")
     return grid

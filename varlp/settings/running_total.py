@@ -33,11 +33,14 @@ class Induction:
 
 
 class RunningTotal(Setting):
+    """A setting whose state is augmented by the total so far."""
+
     exact_support = True
     family: TotalFamily
     grid: Grid
     tally: Tally
-    _swept: tuple[Indicator, Induction] | None = None
+    _largest_pass = 0.0
+    _last_sweep: tuple[Indicator, Induction] | None = None
 
     @abstractmethod
     def _induct(
@@ -48,60 +51,74 @@ class RunningTotal(Setting):
         spend: float | None,
         met: Callable[[float], object] | None = None,
     ) -> Induction:
-        """With `spend` it finds a policy too, and may give up that much cost for a better mean. With `met`, it may stop
-        once that test's outcome changes, and repeat the last value."""
+        """A pass for runs that start in the cells 0 to `span`.
+
+        With `spend` it finds a policy too, and may give up that much cost for a better mean. With `met`, it may stop
+        once that test's outcome changes, and repeat the last value.
+        """
 
     def _may_spend(self, cost: Cost) -> float:
-        """On rounded rewards, as little as trimming costs is too little to matter to the bracket."""
-        return (
-            cost.negligible(self.family.thin, float(self.grid.step or 0), True)
-            if self.grid.rounds and self.family.trims_coarsely
-            else 0.0
-        )
+        """What is too little to matter to the answer."""
+        return 0.0
+
+    @property
+    def pass_work(self) -> float:
+        return self._largest_pass
+
+    @property
+    def _can_sweep(self) -> bool:
+        return self.grid.step is not None and not self.is_relaxation
 
     def sweep(self, cost: Cost, never: Cost | None, span: int) -> Array | None:
-        if self.grid.step is None or self.is_relaxation:
+        if not self._can_sweep:
             return None
         found = self._induct(cost, never, span, None)
         return found.from_start[::-1] - found.error + cost.constant
 
     def crossing_sweep(self, cost: Cost, span: int, met: Callable[[float], object]) -> Array | None:
         """Against the policy, the costs are those that its policies guarantee; otherwise they are lower bounds."""
-        if self.grid.step is None or self.is_relaxation:
+        if not self._can_sweep:
             return None
-        cautious = self.grid.rounds and not self.optimistic
-        self._swept = None  # frees its tables first
-        found = self._induct(cost, None, span, self._may_spend(cost) if cautious else None, met)
-        self._swept = cost.payoff.indicators[0], found
-        return found.from_start[::-1] + (found.error + found.spent if cautious else -found.error)
+        is_against_policy = self.grid.rounds and not self.optimistic
+        self._last_sweep = None  # frees its tables first
+        found = self._induct(cost, None, span, self._may_spend(cost) if is_against_policy else None, met)
+        self._last_sweep = cost.payoff.indicators[0], found
+        if is_against_policy:
+            return found.from_start[::-1] + (found.error + found.spent)
+        return found.from_start[::-1] - found.error
 
-    def _from_sweep(self, cost: Cost, never: Cost | None) -> tuple[Induction, int] | None:
+    def _pass_for(self, cost: Cost, never: Cost | None, spend: float | None) -> tuple[Induction, int]:
+        """The last sweep if it covered this cost, or else a new pass; and the starting cell that stands for it."""
         event = cost.payoff.lone_indicator
-        if self._swept is None or event is None or never is not None or cost.per_use is not None:
-            return None
-        swept, found = self._swept
-        if (event.side, event.weight) != (swept.side, swept.weight):
-            return None
-        cell = round((swept.threshold - event.threshold) / float(self.grid.step or 1))
-        return (found, cell) if 0 <= cell < len(found.from_start) else None
+        if self._last_sweep is not None and event is not None and never is None and cost.per_use is None:
+            swept, found = self._last_sweep
+            cell = round((swept.threshold - event.threshold) / float(self.grid.step or 1))
+            if (event.side, event.weight) == (swept.side, swept.weight) and 0 <= cell < len(found.from_start):
+                return found, cell
+        return self._induct(cost, never, 0, spend), 0
 
     def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
-        found, cell = self._from_sweep(cost, never) or (self._induct(cost, never, 0, None), 0)
+        found, cell = self._pass_for(cost, never, None)
         return float(found.from_start[cell]) - found.error + cost.constant
 
     def cheapest(self, cost: Cost, never: Cost | None) -> Cheapest | None:
         spend = self._may_spend(cost) if cost.per_use is None else 0.0
-        found, cell = self._from_sweep(cost, never) or (self._induct(cost, never, 0, spend), 0)
-        if (least := float(found.from_start[cell]) + cost.constant) == np.inf:
+        found, cell = self._pass_for(cost, never, spend)
+        least = float(found.from_start[cell]) + cost.constant
+        if least == np.inf:
             return None
 
         def policy() -> Policy:
             if found.policy is not None:
                 return found.policy(cell)
-            again = self._induct(cost, never, 0, spend).policy
+            again = self._induct(cost, never, 0, spend).policy  # the sweep kept values only
             assert again is not None
             return again(0)
 
-        most, by_state = least + found.error + found.spent, found.by_state and found.by_state(cell) + cost.constant
-        guaranteed = not self.is_relaxation and (found.policy is not None or not spend)
-        return Cheapest(policy, least - found.error, most, by_state, guaranteed=guaranteed)
+        return Cheapest(
+            policy,
+            bound=least - found.error,
+            estimate=least + found.error + found.spent,
+            by_state=None if found.by_state is None else found.by_state(cell) + cost.constant,
+            guaranteed=not self.is_relaxation and (found.policy is not None or not spend),
+        )

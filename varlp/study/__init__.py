@@ -19,8 +19,7 @@ from varlp._util.atomic import PathLike
 from varlp._util.options import split_options
 from varlp._util.progress import Meter, Progress
 from varlp._util.types import UserInput
-from varlp.api.options import RESAMPLING, taking_options
-from varlp.backends import Method
+from varlp.api.options import Options, taking_options
 from varlp.errors import ModelError, SolverError, require, unknown
 from varlp.io import native_model, read
 from varlp.measures import Measure
@@ -32,7 +31,7 @@ from varlp.study.ledger import Ledger
 __all__ = ["compare"]
 
 
-@taking_options("backend", "search", "hook", *RESAMPLING)
+@taking_options("backend", "search", "hook")
 def compare(
     models: UserInput,
     objective: Measure,
@@ -152,7 +151,7 @@ def _listed(given: UserInput) -> list[UserInput]:
 
 def _method(backend: str, search: str, options: dict[str, UserInput]) -> dict[str, UserInput]:
     name, solver_options = split_options(backend)
-    Method(name, search)
+    Options(backend=name, search=search).method()
     return options | {
         "backend": name,
         "search": search,

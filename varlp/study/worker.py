@@ -21,7 +21,7 @@ from pathlib import Path
 
 from varlp._util.types import Json
 from varlp.api.optimisation import solve
-from varlp.backends import Method
+from varlp.api.options import Options
 from varlp.errors import InfeasibleError, LimitError, VarlpError
 from varlp.examples import by_name
 from varlp.version import VERSION
@@ -64,7 +64,7 @@ def main() -> None:
     row: dict[str, Json] = {"versions": _versions(library)}
     # Importing is not solving. And on Windows, loading a native library hangs while another thread reads stdin.
     for module in (
-        Method(job.options["backend"]).backend.module,
+        *Options(**job.options).method().backend.modules,
         "highspy",
         "psutil",
         "scipy.sparse.linalg",
@@ -77,7 +77,7 @@ def main() -> None:
         mdp = by_name(job.model, job.seed) if isinstance(job.model, str) else job.model
         print(json.dumps(row), file=report)
         began = time.perf_counter()
-        found = solve(mdp, job.objective, job.sense, job.options)
+        found = solve(mdp, job.objective, job.sense, Options(**job.options))
         row |= {"status": "solved", "value": found.value, "low": found.bounds[0], "high": found.bounds[1]}
         row |= {
             "certificate": found.certificate.holds,

@@ -15,6 +15,7 @@ from varlp._util.arrays import Array
 from varlp.errors import ModelError
 from varlp.measures import ValueAtRisk
 from varlp.measures.costs import FAR, Cost
+from varlp.measures.of_distribution import ExpectedPayoff
 from varlp.measures.payoff import Indicator, Payoff
 from varlp.measures.pricing import Charge
 from varlp.measures.question import Question
@@ -24,7 +25,7 @@ from varlp.problem import Problem
 from varlp.results.certificate import Grid
 from varlp.results.policy import HistoryPolicy, Policy, StationaryPolicy
 from varlp.results.rules import Rules, Tally
-from varlp.settings.base import Setting, TotalFamily, stationary_per_use
+from varlp.settings.base import EVERY_TOTAL, OpenRange, Setting, TotalFamily, Trimming, stationary_per_use
 from varlp.settings.evaluated import Evaluation
 from varlp.settings.forward.blending import Blender, most_cells
 from varlp.settings.forward.masses import Recorded
@@ -38,17 +39,20 @@ from varlp.settings.running_total import Induction, RunningTotal
 from varlp.settings.transient import StationaryMeans, Transient
 
 FIRST_MARGIN = 8  # in the largest rewards, where cycles have both signs
+UNDEFINED_UTILITY = "a utility that does not level off at that end has no finite mean"
 
 
 class GoalFamily(TotalFamily):
+    """Totals until a goal, with no horizon and no discount."""
+
     @cached_property
     def trip(self) -> Trip:
         return Trip(self.mdp, self.scope.goal_mask(self.mdp))
 
     def lattice_step(self, quantity: str | None = None, terminal: Array | None = None) -> Fraction | None:
-        return grid_step(
-            self.mdp.reward_levels[0] if quantity is None else np.unique(self.mdp.outcome_values(quantity))
-        )
+        if quantity is None:
+            return grid_step(self.mdp.reward_levels[0])
+        return grid_step(np.unique(self.mdp.outcome_values(quantity)))
 
     def reward_range(self) -> float:
         """A typical reward: a coarser step would round most of them to nothing."""
@@ -56,16 +60,13 @@ class GoalFamily(TotalFamily):
         return float(np.median(sizes[sizes > 0][:: 1 + len(sizes) // 1000])) if sizes.any() else 1.0
 
     def total_range(self) -> float:
+        """That of runs a few times as long as the shortest."""
         steps = self.trip.fewest_steps[(self.start > 0) & ~self.trip.dead]
         return 4 * self.reward_range() * float(steps.max(initial=1.0))
 
     def grid(self, step: Fraction, rounding: str) -> Grid:
         largest = float(np.abs(self.mdp.reward_levels[0]).max())
         return Grid(0, step, rounding, FIRST_MARGIN * math.ceil(largest / step))
-
-    def widened(self, grid: Grid) -> Grid | None:
-        relaxed = any(setting.is_relaxation for key, setting in self._settings.items() if key[0] == grid)
-        return replace(grid, margin=2 * grid.margin) if relaxed else None
 
     def best_mean_policy(self, direction: int) -> StationaryPolicy:
         return StationaryPolicy.of_pairs(self.mdp, self.trip.ranked(direction)[0][self.mdp.first_pair[:-1]])
@@ -76,7 +77,7 @@ class GoalFamily(TotalFamily):
     def untrimmed_work(self, grid: Grid) -> float:
         return super().untrimmed_work(grid) + BUDGET_WORK * self.total_range() / float(grid.step or math.inf)
 
-    def _build(self, grid: Grid, direction: int, optimistic: bool) -> Setting:
+    def _build(self, grid: Grid, direction: int, optimistic: bool, trimming: Trimming) -> Setting:
         if grid.follows_total:
             return BudgetSetting(self, grid, direction, optimistic)
         return StationaryMeans(self.trip.runs, self.start, direction, self.trip.dead)
@@ -84,70 +85,107 @@ class GoalFamily(TotalFamily):
     def masses(self, policy: Policy, grid: Grid) -> Arrivals:
         return Arrivals(self.trip, self.start, policy, Tally(grid.step, grid.rounding), self.thin)
 
-    def walk(self, policy: Policy, grid: Grid, direction: int, recorded: Recorded | None = None) -> Evaluation:
+    def walk(
+        self,
+        policy: Policy,
+        grid: Grid,
+        direction: int,
+        kept: tuple[float, float] = EVERY_TOTAL,
+        recorded: Recorded | None = None,
+    ) -> Evaluation:
         tally = Tally(grid.step, grid.rounding)
         return Arrivals(self.trip, self.start, policy, tally, self.thin, recorded).evaluation(direction)
 
     def check_answerable(self, problem: Problem) -> None:
-        trip, direction = self.trip, problem.direction(self.mdp)
-        quantile = (
-            Question.at(problem.objective.alpha, problem.sign, 0.0)
-            if isinstance(problem.objective, ValueAtRisk)
-            else None
-        )
+        """Too many runs may never arrive; or circling may gain without bound, so surely that a quantile does too."""
+        objective = problem.objective
+        question = Question.at(objective.alpha, problem.sign, 0.0) if isinstance(objective, ValueAtRisk) else None
+        failing = self._least_chance_of_never_arriving()
+        if failing > 0 and problem.needs_arrival(self.mdp, with_then=True):
+            has_utility = any(isinstance(term, ExpectedPayoff) and term.needs.undefined_at for term in problem.terms())
+            raise never_arrives(1 - failing, UNDEFINED_UTILITY if has_utility else "a mean or a CVaR is infinite")
+        if question is None:
+            return
+        if self.trip.dead.any() and not _can_spare(question, failing):
+            raise never_arrives(1 - failing, f"{objective} is infinite")
+        if not problem.constraints:
+            self._check_no_cycle_pays(question, problem.direction(self.mdp))
 
-        def decided_by(failing: float) -> bool:
-            """Whether the objective is at its worst when the runs that fail are."""
-            if quantile is None:
-                return failing > 0
-            return not quantile.met(failing if quantile.event.weight > 0 else failing - 1)
+    def _least_chance_of_never_arriving(self) -> float:
+        trip = self.trip
+        if not trip.dead.any():
+            return 0.0
+        return float(self.start @ np.where(trip.sure, 0.0, np.maximum(trip.safest[1], np.finfo(float).tiny)))
 
-        if trip.dead.any():
-            failing = float(self.start @ np.where(trip.sure, 0.0, np.maximum(trip.safest[1], np.finfo(float).tiny)))
-            if failing > 0 and problem.needs_arrival(self.mdp, with_then=True):
-                raise never_arrives(1 - failing, "a mean or a CVaR is infinite")
-            if quantile is not None and decided_by(failing):
-                raise never_arrives(1 - failing, f"{problem.objective} is infinite")
-        if quantile is not None and not problem.constraints and (cycles := trip.paying_cycles(direction)):
-            component = end_components(self.mdp, trip.live[self.mdp.pair_state])[0]
-            paying = np.isin(component, component[np.concatenate(cycles)])
-            ends = np.where(paying, trip.safest[1], 1.0)
-            failing = float(
-                self.start @ Transient(self.mdp, trip.live & ~paying).solve(np.zeros(self.mdp.n_pairs), ends)[1]
-            )
-            if not decided_by(failing):
-                raise trip.unbounded(np.concatenate(cycles))
+    def _check_no_cycle_pays(self, question: Question, direction: int) -> None:
+        """A run gains as much as it likes if it gets to the end component of such a cycle, and arrives from there."""
+        trip = self.trip
+        cycles = trip.paying_cycles(direction)
+        if not cycles:
+            return
+        component = end_components(self.mdp, trip.live[self.mdp.pair_state])[0]
+        pays = np.isin(component, component[np.concatenate(cycles)])
+        missing = np.where(pays, trip.safest[1], 1.0)
+        _, least_missing = Transient(self.mdp, trip.live & ~pays).solve(np.zeros(self.mdp.n_pairs), missing)
+        if _can_spare(question, float(self.start @ least_missing)):
+            raise trip.unbounded(np.concatenate(cycles))
 
     def unbounded(self, states: Array) -> ModelError:
         return self.trip.unbounded(states)
+
+
+def _can_spare(question: Question, chance: float) -> bool:
+    """Whether a quantile can be good although runs of this probability are bad."""
+    return bool(question.met(chance if question.event.weight > 0 else chance - 1))
 
 
 class BudgetSetting(RunningTotal):
     """The totals have no end on one side, or on both, so the levels reach FAR. The worst stands for never arriving."""
 
     family: GoalFamily
+    open_range: OpenRange
 
     def __init__(self, family: GoalFamily, grid: Grid, direction: int, optimistic: bool) -> None:
-        self.family, self.grid, self.mdp, self.start, self.trip = family, grid, family.mdp, family.start, family.trip
-        self.direction, self.optimistic, self.tally = direction, optimistic, Tally(grid.step, grid.rounding)
         assert grid.step is not None
-        reward = self.trip.hop.reward
-        steps = self.tally.steps(reward)
-        if grid.rounds and rounding_errors(reward, self.tally.value(steps)).any():
+        self.family = family
+        self.grid = grid
+        self.direction = direction
+        self.optimistic = optimistic
+        self.mdp = family.mdp
+        self.start = family.start
+        self.trip = family.trip
+        self.tally = Tally(grid.step, grid.rounding)
+        steps = self.tally.steps(self.trip.hop.reward)
+        if grid.rounds and rounding_errors(self.trip.hop.reward, self.tally.value(steps)).any():
             self.rounding = (0.0, math.inf) if grid.rounding == "down" else (-math.inf, 0.0)
-        self.layout = layout = Layout.of(self.trip, steps, direction)
-        self.is_relaxation, self.exact_support = not layout.monotone, layout.monotone
-        least = int(layout.height[(self.start > 0) & ~self.trip.dead].min(initial=FAR // 4))
-        self.anchor = self.tally.value(float(layout.sign * least))
-        if not layout.monotone:
-            self.levels = Multiples(grid.step, -FAR, FAR)
-        else:
-            least -= layout.sign == direction
-            self.levels = Multiples(grid.step, *((least, FAR) if layout.sign > 0 else (-FAR, -least)))
+        self.layout = Layout.of(self.trip, steps, direction)
+        self.is_relaxation = not self.layout.monotone
+        self.exact_support = self.layout.monotone
+        nearest = int(self.layout.height[(self.start > 0) & ~self.trip.dead].min(initial=FAR // 4))
+        self.levels = self._levels_from(nearest, grid.step)
+        self.open_range = self._open_range_from(nearest, grid.step)
+
+    def _levels_from(self, nearest: int, step: Fraction) -> Multiples:
+        """Totals lead away from the `nearest` that any run has. If that is the worst, one more is for not arriving."""
+        if not self.layout.monotone:
+            return Multiples(step, -FAR, FAR)
+        if self.layout.sign == self.direction:
+            nearest -= 1
+        return Multiples(step, nearest, FAR) if self.layout.sign > 0 else Multiples(step, -FAR, -nearest)
+
+    def _open_range_from(self, nearest: int, step: Fraction) -> OpenRange:
+        """A finite worst or best case visits no state twice, but for free cycles."""
+        layout = self.layout
+        anchor = self.tally.value(float(layout.sign * nearest))
+        endless_from = float(step) * FAR / 2
+        if self.is_relaxation:
+            return OpenRange(anchor, endless_from, reach=4 * self.grid.margin, extreme_reach=4 * self.grid.margin)
+        longest = (len(layout.states) + 1) * layout.shift.max(initial=1) + np.ptp(layout.height)
+        return OpenRange(anchor, endless_from, reach=math.inf, extreme_reach=float(longest))
 
     @property
     def magnitude(self) -> float:
-        return abs(self.anchor or 0.0) + self.family.total_range()
+        return abs(self.open_range.anchor) + self.family.total_range()
 
     def per_use(self, charge: Charge, weight: float) -> Array:
         return stationary_per_use(self.mdp, charge, weight) * self.trip.live[self.mdp.pair_state]
@@ -161,31 +199,11 @@ class BudgetSetting(RunningTotal):
     def opening_policy(self) -> Policy:
         return self._policy(self.family.best_mean_policy(self.direction).rules)
 
-    def finite_or_infinite(self, level: float) -> float:
-        return level if abs(level) < float(self.grid.step or 1) * FAR / 2 else math.copysign(math.inf, level)
-
-    def search_reach(self, alpha: float) -> float:
-        """A finite worst or best case visits no state twice, but for free cycles."""
-        if self.is_relaxation:
-            return 4 * self.grid.margin
-        return (
-            math.inf
-            if 0 < alpha < 1
-            else float((len(self.layout.states) + 1) * self.layout.shift.max(initial=1) + np.ptp(self.layout.height))
-        )
-
     def _window(self, payoff: Payoff, span: int = 0) -> Window:
-        return Window(
-            self.layout,
-            self.tally,
-            np.where(self.trip.dead & ~self.trip.dead[self.start > 0].all(), 0, self.start),
-            payoff,
-            span,
-            self.grid.margin,
-        )
-
-    def _may_spend(self, cost: Cost) -> float:
-        return 0.0
+        """It begins at the lowest level of a start. Starts in a dead end have none, unless all are."""
+        dead = self.trip.dead
+        start = self.start if dead[self.start > 0].all() else np.where(dead, 0, self.start)
+        return Window(self.layout, self.tally, start, payoff, span, self.grid.margin)
 
     def _induct(
         self,
@@ -198,7 +216,7 @@ class BudgetSetting(RunningTotal):
         window = self._window(cost.payoff_with(never), span)
         run = BudgetPass(self.trip, window, cost, never, self.direction, self.family.thin)
         found = run.run(self.start, span, met)
-        self.pass_work = max(self.pass_work, run.work)
+        self._largest_pass = max(self._largest_pass, run.work)
         return Induction(found, None, lambda cell: self._policy(run.rules(cell)))
 
     def _evaluate(self, policy: Policy) -> Evaluation:
@@ -222,7 +240,12 @@ class BudgetSetting(RunningTotal):
         return size if self.layout.monotone and len(self.layout.states) else math.inf
 
     def occupancy(self, payoff: Payoff, never: Cost | None, compact: bool = False) -> BudgetOccupancy:
-        fallback = self.opening_policy() if never is None else getattr(self.cheapest(Cost(), never), "policy", None)
+        fallback = self.opening_policy()
+        if never is not None:
+            avoiding = self.cheapest(Cost(), never)
+            assert avoiding is not None  # the caller has seen that it can be avoided
+            fallback = avoiding.policy
+            payoff += never.payoff
         assert isinstance(fallback, HistoryPolicy)
-        window = self._window(Cost(payoff=payoff).payoff_with(never))
+        window = self._window(payoff)
         return BudgetOccupancy(self.mdp, window, self.start, never, self.direction, fallback, compact)

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from varlp._util.arrays import Array
-from varlp._util.limits import MAX_HORIZON
 from varlp.errors import ModelError
 from varlp.measures.costs import Cost
 from varlp.measures.payoff import Payoff
@@ -19,7 +18,7 @@ from varlp.model.levels import Levels, grid_step
 from varlp.problem import Scope
 from varlp.results.certificate import Grid
 from varlp.results.policy import Policy
-from varlp.settings.base import Setting, TotalFamily
+from varlp.settings.base import EVERY_TOTAL, Engine, Setting, TotalFamily, Trimming
 from varlp.settings.evaluated import Evaluation
 from varlp.settings.forward.blending import Blender, most_cells
 from varlp.settings.forward.masses import Recorded
@@ -37,36 +36,33 @@ from varlp.settings.transient import StationaryMeans
 from varlp.tolerances import MEAN_TAIL
 
 TRIMMED_FROM = 1e8  # operations of an untrimmed pass; below, even the farthest tail is followed
+MOST_DISCOUNTED_STAGES = 64  # beyond this, the discount's powers share no step that a float could count in
 
 
 class HorizonFamily(TotalFamily):
-    _fewest_stages = 0
+    """Totals with a horizon, a discount or both."""
 
-    def _begin(self, scope: Scope) -> None:
-        super()._begin(scope)
+    def _set_scope(self, scope: Scope) -> None:
+        super()._set_scope(scope)
         self._axes: dict[Grid, Axis] = {}
-        vars(self).pop("_totals", None)
+        self._reachable_totals = cache(lambda: None if scope.horizon is None else list_totals(self.stages, self.start))
 
     @cached_property
     def stages(self) -> Stages:
-        terminal = self.mdp.state_vector(self.scope.terminal_reward, "terminal_reward")
-        return Stages(self.mdp, self.scope.horizon, self.scope.factor, terminal, self.by_stage)
-
-    @cached_property
-    def _totals(self) -> list[Array] | None:
-        return None if self.scope.horizon is None else list_totals(self.stages, self.start)
+        scope = self.scope
+        return Stages(self.mdp, scope.horizon, scope.factor, scope.terminal_vector(self.mdp), self.by_stage)
 
     def lattice_step(self, quantity: str | None = None, terminal: Array | None = None) -> Fraction | None:
         stages = self.stages
-        if stages.length is None or (stages.discount not in (0, 1) and stages.length > 64):
+        if stages.length is None or (0 < stages.discount < 1 and stages.length > MOST_DISCOUNTED_STAGES):
             return None
-        of = {
+        by_model = {
             model: model.reward_levels[0] if quantity is None else model.outcome_values(quantity)
             for model in stages.models
         }
-        amounts = list(of.values())
+        amounts = list(by_model.values())
         if stages.discount != 1:
-            amounts = [of[self.mdp.at(stage)] * stages.discount**stage for stage in range(stages.length)]
+            amounts = [by_model[self.mdp.at(stage)] * stages.discount**stage for stage in range(stages.length)]
         final = (stages.terminal if terminal is None else terminal) * stages.discount**stages.length
         return grid_step(np.unique(np.concatenate([*amounts, final])))
 
@@ -76,14 +72,15 @@ class HorizonFamily(TotalFamily):
     def total_range(self) -> float:
         return self.stages.effective_length * self.stages.reward_range + float(np.ptp(self.stages.terminal))
 
-    def grid(self, step: Fraction, rounding: str) -> Grid:
-        return Grid(max(self.stages.count_for(float(step)), self._fewest_stages), step, rounding)
+    def likely_spread(self) -> float:
+        """The range of a total grows like T, and its spread like √T."""
+        return self.total_range() / self.stages.effective_length**0.5
 
-    def postpone_cut_off(self) -> bool:
-        stages, before = self.stages, self._fewest_stages
-        if stages.length is None and (count := stages.count_for(MEAN_TAIL * stages.reward_range)) <= MAX_HORIZON:
-            self._fewest_stages = count
-        return self._fewest_stages != before
+    def grid(self, step: Fraction, rounding: str) -> Grid:
+        return Grid(self.stages.count_for(float(step)), step, rounding)
+
+    def stages_for_means(self) -> int:
+        return self.stages.count_for(MEAN_TAIL * self.stages.reward_range)
 
     def steps(self, grid: Grid) -> float:
         return min(grid.stages, 2 * self.stages.effective_length)
@@ -96,14 +93,15 @@ class HorizonFamily(TotalFamily):
         return self.stages.expected(evaluation.policy, evaluation.usage, charge)
 
     def listed_grid(self) -> Grid | None:
-        return None if self._totals is None else Grid(self.stages.length or 0, None, "nearest")
+        return None if self._reachable_totals() is None else Grid(self.stages.length or 0, None, "nearest")
 
     def axis(self, grid: Grid) -> Axis:
+        """The totals of a grid, stage by stage."""
         if grid not in self._axes:
             if grid.step is not None:
                 self._axes[grid] = Lattice(self.stages, grid, self.start)
-            elif self._totals is not None:
-                self._axes[grid] = Listed(self.stages, self._totals, self.start)
+            elif (totals := self._reachable_totals()) is not None:
+                self._axes[grid] = Listed(self.stages, totals, self.start)
             else:
                 raise ModelError("this model has too many totals to list; it is not the one that was solved")
         return self._axes[grid]
@@ -113,35 +111,52 @@ class HorizonFamily(TotalFamily):
         self._axes = {key: axis for key, axis in self._axes.items() if key not in (grid, grid.opposite())}
 
     def thin_on(self, grid: Grid) -> float:
+        """The least probability that passes on a grid must keep; 0 where they are so cheap that they keep all."""
         return self.thin if grid.step is not None and self.untrimmed_work(grid) > TRIMMED_FROM else 0.0
 
-    def _build(self, grid: Grid, direction: int, optimistic: bool) -> Setting:
+    def _build(self, grid: Grid, direction: int, optimistic: bool, trimming: Trimming) -> Setting:
         if grid.follows_total:
-            return AugmentedSetting(self, grid, direction, optimistic)
-        if self.scope.horizon is None and grid.stages:  # means by stage, as `formulate` shows them
-            return StagedMeans(self.stages, self.start, direction, grid.stages)
-        if self.scope.horizon is None:
-            return StationaryMeans(self.stages.endless, self.start, direction)
-        return StagedMeans(self.stages, self.start, direction, self.scope.horizon)
+            return AugmentedSetting(self, grid, direction, optimistic, trimming)
+        count = self.scope.horizon or grid.stages  # discounted means have stages only as `formulate` shows them
+        if count:
+            return StagedMeans(self.stages, self.start, direction, count)
+        return StationaryMeans(self.stages.endless, self.start, direction)
 
     def masses(self, policy: Policy, grid: Grid) -> Walk:
-        return Walk(self.axis(grid), policy, self.thin_on(grid), (-np.inf, np.inf))
+        return Walk(self.axis(grid), policy, self.thin_on(grid), EVERY_TOTAL)
 
-    def walk(self, policy: Policy, grid: Grid, direction: int, recorded: Recorded | None = None) -> Evaluation:
+    def walk(
+        self,
+        policy: Policy,
+        grid: Grid,
+        direction: int,
+        kept: tuple[float, float] = EVERY_TOTAL,
+        recorded: Recorded | None = None,
+    ) -> Evaluation:
         goal = self.scope.goal_mask(self.mdp) if self.scope.until else None
-        thin = self.thin if recorded is not None else self.thin_on(grid)
-        return Walk(self.axis(grid), policy, thin, self.kept, recorded).evaluation(goal)
+        thin = self.thin_on(grid) if recorded is None else self.thin
+        return Walk(self.axis(grid), policy, thin, kept, recorded).evaluation(goal)
 
 
 class AugmentedSetting(RunningTotal):
+    """Backward induction over (stage, state, total so far)."""
+
     family: HorizonFamily
 
-    def __init__(self, family: HorizonFamily, grid: Grid, direction: int, optimistic: bool) -> None:
-        self.family, self.grid, self.mdp, self.start = family, grid, family.mdp, family.start
-        self.axis, self.direction, self.optimistic = family.axis(grid), direction, optimistic
-        self.tally, self.rounding, self.timeline = self.axis.tally, self.axis.rounding, Timeline(self.axis, direction)
-        self.likely_spread = 0.0 if family.engine else family.total_range() / family.stages.effective_length**0.5
-        self._quantiles = QuantileIteration(self.timeline) if family.engine == "quantile" else None
+    def __init__(self, family: HorizonFamily, grid: Grid, direction: int, optimistic: bool, trimming: Trimming) -> None:
+        self.family = family
+        self.grid = grid
+        self.direction = direction
+        self.optimistic = optimistic
+        self.mdp = family.mdp
+        self.start = family.start
+        self.axis = family.axis(grid)
+        self.tally = self.axis.tally
+        self.rounding = self.axis.rounding
+        self.timeline = Timeline(self.axis, direction)
+        self._kept = trimming.kept
+        self._trims_coarsely = grid.rounds and trimming.is_coarse
+        self._quantiles = QuantileIteration(self.timeline) if family.engine is Engine.QUANTILE_ITERATION else None
 
     @property
     def levels(self) -> Levels:  # type: ignore[override]
@@ -153,6 +168,16 @@ class AugmentedSetting(RunningTotal):
     def opening_policy(self) -> Policy:
         return self.timeline.best_mean_policy()
 
+    def within_allowance(self, cost: Cost, allowance: float) -> Policy:
+        """A policy whose cost is at most `allowance` above the least, and which otherwise seeks the best mean."""
+        policy = self._induct(cost, None, 0, allowance).policy
+        assert policy is not None
+        return policy(0)
+
+    def _may_spend(self, cost: Cost) -> float:
+        """As little as coarse trimming costs is too little to matter to the bracket."""
+        return cost.negligible(self.family.thin, float(self.grid.step or 0), True) if self._trims_coarsely else 0.0
+
     def _induct(
         self,
         cost: Cost,
@@ -161,53 +186,62 @@ class AugmentedSetting(RunningTotal):
         spend: float | None,
         met: Callable[[float], object] | None = None,
     ) -> Induction:
-        axis, orders = self.axis, self.axis.stages.orders(self.direction)
         if self._quantiles is not None and self._quantiles.handles(cost, never):
             return self._quantiles.induction(cost.payoff.indicators[0], span)
-        if isinstance(axis, Listed):
-            values, switches = listed_pass(axis, cost, never, orders, (spend or 0.0) / axis.count)
-            least = np.array([self.from_start(values)])
-            return Induction(
-                least, lambda _: values, lambda _: self.timeline.switching_policy(switches), 0.0, spend or 0.0
-            )
-        assert isinstance(axis, Lattice)
-        error = cost.negligible(
-            self.family.thin_on(self.grid), float(axis.step), self.grid.rounds and self.family.trims_coarsely
-        )
-        split = not self.grid.rounds or cost.payoff_with(never).favours(self.direction)
-        tolerance = error / (ERRORS_PER_STAGE * (axis.count + 1))
-        backward = WindowedPass(axis, cost, never, span=span, tolerance=tolerance, split=split)
-        function, found, work = backward.run(orders, tie=None if spend is None else spend / axis.count)
-        self.pass_work = max(self.pass_work, work)
-        starts = sum(
-            self.start[state] * function.at(state, np.arange(span + 1)) for state in np.flatnonzero(self.start).tolist()
-        )
-        policy = None if found is None else lambda cell: self.timeline.switching_policy(found, cell)
+        if isinstance(self.axis, Listed):
+            return self._on_list(self.axis, cost, never, spend or 0.0)
+        assert isinstance(self.axis, Lattice)
+        return self._on_lattice(self.axis, cost, never, span, spend)
+
+    def _on_list(self, axis: Listed, cost: Cost, never: Cost | None, spend: float) -> Induction:
+        values, switches = listed_pass(axis, cost, never, axis.stages.orders(self.direction), spend / axis.count)
         return Induction(
-            np.asarray(starts),
-            lambda cell: function.at(np.arange(len(self.start)), cell),
-            policy,
-            2 * error,
-            spend or 0.0,
+            from_start=np.array([self.from_start(values)]),
+            by_state=lambda _: values,
+            policy=lambda _: self.timeline.switching_policy(switches),
+            spent=spend,
         )
 
-    def sparing_mean(self, cost: Cost, allowance: float) -> Policy | None:
-        found = self._induct(cost, None, 0, allowance).policy if self._quantiles is None else None
-        return None if found is None else found(0)
+    def _on_lattice(self, axis: Lattice, cost: Cost, never: Cost | None, span: int, spend: float | None) -> Induction:
+        """What trimming may cost, and what may be spent, are shared out evenly among the stages."""
+        error = cost.negligible(self.family.thin_on(self.grid), float(axis.step), self._trims_coarsely)
+        backward = WindowedPass(
+            axis,
+            cost,
+            never,
+            span=span,
+            tolerance=error / (ERRORS_PER_STAGE * (axis.count + 1)),
+            split=not self.grid.rounds or cost.payoff_with(never).favours(self.direction),
+        )
+        tie = None if spend is None else spend / axis.count
+        values, switches, work = backward.run(axis.stages.orders(self.direction), tie)
+        self._largest_pass = max(self._largest_pass, work)
+        cells = np.arange(span + 1)
+        from_start = sum(self.start[state] * values.at(state, cells) for state in np.flatnonzero(self.start).tolist())
+        return Induction(
+            from_start=np.asarray(from_start),
+            by_state=lambda cell: values.at(np.arange(len(self.start)), cell),
+            policy=None if switches is None else lambda cell: self.timeline.switching_policy(switches, cell),
+            error=2 * error,
+            spent=spend or 0.0,
+        )
 
     def _evaluate(self, policy: Policy) -> Evaluation:
-        return self.family.walk(policy, self.grid, self.direction)
+        return self.family.walk(policy, self.grid, self.direction, self._kept)
 
     def blend(self, evaluation: Evaluation) -> Evaluation:
-        """Randomising by stage, state and accumulated reward can always match a mixture."""
-        components, plan, cells = evaluation.policy.components, [], 0
+        """Randomising by stage, state and accumulated reward can always match a mixture, unless that is too large."""
+        components = evaluation.policy.components
         if len(components) == 1:
             return evaluation
-        walks = [Walk(self.axis, part, self.family.thin_on(self.grid), self.family.kept) for _, part in components]
+        walks = [Walk(self.axis, part, self.family.thin_on(self.grid), self._kept) for _, part in components]
+        plan = []
+        cells = 0
         for stage, masses in enumerate(zip(*walks)):
             blender = Blender(components, stage)
             blender.add(masses)
-            if (cells := cells + blender.cells) > most_cells(self.grid) or any(each.pooled.any() for each in masses):
+            cells += blender.cells
+            if cells > most_cells(self.grid) or any(each.pooled.any() for each in masses):
                 return evaluation
             plan.append(blender.rules())
         return replace(evaluation, policy=self.timeline.policy(plan))

@@ -15,7 +15,7 @@ from varlp.model.levels import Levels
 from varlp.results.certificate import Grid
 from varlp.results.distribution import Distribution
 from varlp.results.policy import Policy, StationaryPolicy
-from varlp.settings.base import Cheapest, Family, Setting, stationary_per_use
+from varlp.settings.base import Cheapest, Family, Setting, Trimming, stationary_per_use
 from varlp.settings.evaluated import Evaluation
 from varlp.settings.steady.balance_lp import FlowReadings, SteadyOccupancy
 from varlp.settings.steady.chain import absorption, chain_of, classes_of, long_run, pairs_of
@@ -26,13 +26,13 @@ from varlp.tolerances import EPSILON, SAME_FLOWS, SOLVER_SLACK
 
 
 class SteadyFamily(Family):
-    follows_totals = False
+    """The reward of one step in the long run. Its only grid is the reward's own levels."""
 
     @cached_property
     def network(self) -> Network:
         return Network(self.mdp)
 
-    def _build(self, grid: Grid, direction: int, optimistic: bool) -> SteadySetting:
+    def _build(self, grid: Grid, direction: int, optimistic: bool, trimming: Trimming) -> SteadySetting:
         return SteadySetting(self.network, self.start, direction)
 
 
@@ -40,7 +40,10 @@ class SteadySetting(Setting):
     """With no start, states are weighted equally, and `depends_on_start` tells whether that mattered to a policy."""
 
     def __init__(self, network: Network, start: Array | None, direction: int) -> None:
-        self.network, self.mdp, self.direction, self.has_start = network, network.mdp, direction, start is not None
+        self.network = network
+        self.mdp = network.mdp
+        self.direction = direction
+        self.has_start = start is not None
         self.start = np.full(self.mdp.n_states, 1 / self.mdp.n_states) if start is None else start
         self.levels = Levels(self.mdp.reward_levels[0])
         self._avoiding: tuple[Payoff, Components] | None = None
@@ -62,6 +65,7 @@ class SteadySetting(Setting):
         return StationaryPolicy.of_pairs(self.mdp, self.greedy)
 
     def pair_cost(self, cost: Cost) -> Array:
+        """In steady state a payoff of the reward is just another charge by pair."""
         by_level = self.mdp.expected_by_level(cost.payoff(self.mdp.reward_levels[0]))
         return by_level if cost.per_use is None else cost.per_use + by_level
 
@@ -81,7 +85,8 @@ class SteadySetting(Setting):
         """The cost of settling in each node, and the homes that give it."""
         node = np.zeros(homes.count, int)
         node[homes.component[homes.states]] = self.network.node[homes.states]
-        best, settling = group_argmin(gains, node), np.full(self.network.size, np.inf)
+        best = group_argmin(gains, node)
+        settling = np.full(self.network.size, np.inf)
         settling[node[best]] = gains[best]
         return settling, best
 
@@ -91,18 +96,25 @@ class SteadySetting(Setting):
         return float(values[0] if (values == values[0]).all() else self.start[possible] @ values)
 
     def cheapest(self, cost: Cost, never: Cost | None) -> Cheapest | None:
-        network, homes = self.network, self._homes(never)
+        """The least gain in each end component, and then the cheapest way from the start to one of them."""
+        network = self.network
+        homes = self._homes(never)
         if homes.count == 0:
             return None
         found = homes.solve(self.pair_cost(cost), self._preference)
         settling, best = self._settling(homes, found.gain)
         plan, values = network.solve(settling, self._preference)
-        floors, proving = self._settling(homes, found.floor)[0], values
-        if network.components.count > 1 and np.any(found.gain - found.floor > 16 * EPSILON * np.abs(found.gain).max()):
-            proving = network.solve(floors, self._preference)[1]
+
+        # The bound comes from the components' proven floors. If those are the gains but for noise, the values serve.
+        floors, _ = self._settling(homes, found.floor)
+        floors_differ = np.any(found.gain - found.floor > 16 * EPSILON * np.abs(found.gain).max())
+        proving = values
+        if network.components.count > 1 and floors_differ:
+            _, proving = network.solve(floors, self._preference)
         bound = self._from_nodes(network.bound(proving, floors))
         if bound == np.inf:
             return None
+
         settled = np.isin(homes.component, best) & (plan[network.node] == SETTLE)
         choice = network.follow(plan, np.where(settled, found.choice, self.greedy), settled)
         by_state = values[network.node]
@@ -114,7 +126,10 @@ class SteadySetting(Setting):
         return Cheapest(lambda: policy, bound, float(self.from_start(by_state)), by_state, potentials)
 
     def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
-        network, homes, zero = self.network, self._homes(never), np.zeros(self.mdp.n_states)
+        """From a dual solution, without solving. Potentials that are missing count as 0."""
+        network = self.network
+        homes = self._homes(never)
+        zero = np.zeros(self.mdp.n_states)
         bias, gain, base = [*(potentials or ()), zero, zero, zero][:3]
         if not all(each.shape == zero.shape and np.isfinite(each).all() for each in (bias, gain, base)):
             return -np.inf
@@ -127,11 +142,14 @@ class SteadySetting(Setting):
 
     def likeliest(self, event: Indicator) -> Cheapest:
         """Decided on the graph alone: settle where the event can recur, and keep returning to it."""
-        network, cost = self.network, Cost.of_event(event)
+        network = self.network
+        cost = Cost.of_event(event)
         pairs = np.flatnonzero(network.components.inside & (self.pair_cost(cost) != 0))
         pairs = pairs[group_argmin(self._preference[pairs], network.node[self.mdp.pair_state[pairs]])]
-        choice, targets = self.greedy.copy(), np.zeros(self.mdp.n_states, bool)
-        choice[self.mdp.pair_state[pairs]], targets[self.mdp.pair_state[pairs]] = pairs, True
+        choice = self.greedy.copy()
+        choice[self.mdp.pair_state[pairs]] = pairs
+        targets = np.zeros(self.mdp.n_states, bool)
+        targets[self.mdp.pair_state[pairs]] = True
         choice = network.components.router.lead(choice, targets)
         settled = np.isin(network.node, network.node[targets])
         choice = network.anywhere.lead(choice, settled)
@@ -153,11 +171,12 @@ class SteadySetting(Setting):
         if len(evaluation.policy.components) == 1:
             return evaluation
         transient = np.zeros(self.mdp.n_pairs)
-        for share, policy in evaluation.policy.components if self.network.components.count > 1 else ():
-            pairs, weights = pairs_of(self.mdp, policy)
-            chain = chain_of(self.mdp, pairs, weights)
-            visits = absorption(chain, closed_classes(chain), self.start).visits
-            transient[pairs] += share * weights * visits[self.mdp.pair_state[pairs]]
+        if self.network.components.count > 1:  # then the way to each class matters too
+            for share, policy in evaluation.policy.components:
+                pairs, weights = pairs_of(self.mdp, policy)
+                chain = chain_of(self.mdp, pairs, weights)
+                visits = absorption(chain, closed_classes(chain), self.start).visits
+                transient[pairs] += share * weights * visits[self.mdp.pair_state[pairs]]
         return self.confirmed(evaluation.usage, transient, SAME_FLOWS) or evaluation
 
     def confirmed(self, usage: Array, transient: Array, tolerance: float) -> Evaluation | None:

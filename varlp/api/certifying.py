@@ -1,0 +1,119 @@
+"""From a search's bracket to a `Solution`: the independent check, the constraints' figures, and the distribution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from varlp._util import clock
+from varlp.api.following import FollowedPolicy
+from varlp.api.prepared import Prepared
+from varlp.check import Claim, audit
+from varlp.errors import SolverError
+from varlp.measures import Mean
+from varlp.measures.expectations import is_mean_of_x
+from varlp.measures.rows import Proof
+from varlp.model.digest import digest
+from varlp.results.certificate import Certificate, Evidence
+from varlp.results.distribution import Deferred, Distribution
+from varlp.results.policy import Policy
+from varlp.results.solution import ConstraintReport, Solution
+from varlp.results.trace import Step, Trace
+from varlp.search.bracket import Bracket
+from varlp.settings.grids import is_cheap
+
+PATIENT = 0.995  # a discount beyond which a distribution takes far longer than a mean
+
+
+def certified(prepared: Prepared, found: Bracket, trace: list[Step], began: float) -> Solution:
+    """`began` is when the solve did, on the running clock. Raises SolverError if the check fails."""
+    policy = found.answer.policy
+    if len(policy.components) > 1:
+        policy = found.inner.setting.blend(found.answer.evaluation).policy
+    certificate = _checked(prepared, Claim(policy, found.value, found.limit, _evidence(prepared, found)))
+    policy = prepared.for_user(policy)
+    return Solution(
+        value=found.value,
+        bounds=found.bounds,
+        policy=policy,
+        distribution=_distribution(prepared, found, policy),
+        certificate=certificate,
+        constraints=_reports(prepared, found, certificate.evidence.price_proof),
+        trace=Trace(trace),
+        problem=prepared.asked,
+        target=found.target,
+        backend=prepared.posed.method.backend.name,
+        seconds=clock.current().elapsed() - began,
+        spread=found.spread,
+        estimated=prepared.form.original.is_estimated,
+    )
+
+
+def _evidence(prepared: Prepared, found: Bracket) -> Evidence:
+    """The search's proofs, with the quantiles at which the check evaluates CVaRs and constraints, and the prices."""
+    problem = prepared.posed.problem
+    answer = found.answer
+    alphas = problem.needs.alphas if problem.constraints else [tail.alpha for tail in problem.needs.tails]
+    evidence = replace(found.evidence, quantiles={alpha: answer.evaluation.quantile(alpha) for alpha in alphas})
+    if problem.constraints and answer.has_prices:
+        evidence = replace(evidence, price_proof=answer.price_proof or answer.proof)
+    if evidence.is_claimed:  # a solver's word holds for this model only
+        evidence = replace(evidence, model=digest(prepared.form.original))
+    return evidence
+
+
+def _checked(prepared: Prepared, claim: Claim) -> Certificate:
+    certificate = audit(prepared.form.mdp, prepared.posed.problem, claim)
+    if not certificate.holds:
+        raise SolverError(
+            f"the answer of backend {prepared.posed.method.backend.name!r} did not pass the independent check "
+            f"({'; '.join(certificate.failures)}); try another backend, "
+            "or rescale very large or very small numbers in the model"
+        )
+    return certificate
+
+
+def constraint_values(prepared: Prepared, found: Bracket) -> dict[str, float]:
+    """What each constraint's measure is under the policy, at the worst that the rounding allows."""
+    return {
+        name: each.measure.cautious_value(found.inner.setting, found.answer.evaluation, each.sign)
+        for name, each in prepared.posed.problem.constraints.items()
+    }
+
+
+def _reports(prepared: Prepared, found: Bracket, price_proof: Proof | None) -> dict[str, ConstraintReport]:
+    problem = prepared.posed.problem
+    prices = {} if price_proof is None else found.last.rows.prices(price_proof.multipliers)
+    price_sign = (problem.then or problem.objective).price_sign(problem.sign)
+    reports = {}
+    for name, value in constraint_values(prepared, found).items():
+        constraint = problem.constraints[name]
+        slack = constraint.sign * (constraint.bound - value)
+        price = price_sign * prices.get(name, math.nan)
+        reports[name] = ConstraintReport(value, constraint.bound, slack + 0.0, price + 0.0)  # no -0.0
+    return reports
+
+
+def _distribution(prepared: Prepared, found: Bracket, policy: Policy) -> Distribution:
+    """Of the objective's quantity. It is the search's own if that followed the same total, and else comes later."""
+    asked = prepared.asked
+    answer = found.answer
+    is_searched = asked.quantity == prepared.form.quantity
+    if is_searched and asked.scope.steady:
+        return answer.evaluation.law
+
+    def searched() -> Distribution:
+        with clock.ensured():
+            return answer.evaluation.law
+
+    is_optimal_mean = is_mean_of_x(asked.objective) and asked.then is None and found.value == found.limit
+    mean = found.value if is_optimal_mean else None
+    setting = found.inner.setting
+    if is_searched and asked.follows_total:
+        return Deferred(searched, mean, is_quick=is_cheap(4 * setting.pass_work))
+
+    if mean is None and asked.quantity is None and setting.finishing() is None:
+        mean = answer.evaluation.expect(prepared.form.measure(Mean()).cost(setting))
+    followed = FollowedPolicy(prepared.form.original, asked.scope, policy, precision=prepared.posed.method.precision)
+    is_patient = asked.scope.horizon is None and PATIENT < asked.scope.factor < 1
+    return Deferred(lambda: followed.distribution(asked.quantity), mean, is_quick=False, is_costly=is_patient)

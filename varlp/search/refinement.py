@@ -1,0 +1,176 @@
+"""A whole search: brackets on grids from coarse to fine, and then the tie-break."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from varlp._util.limits import MAX_HORIZON
+from varlp.errors import LimitError, ModelError
+from varlp.results.certificate import Grid
+from varlp.results.trace import Step
+from varlp.search.bracket import Bracket, Bracketing, Undecided
+from varlp.search.posed import Posed
+from varlp.search.ties import with_ties_broken
+from varlp.settings.base import TotalFamily, Unbounded
+from varlp.settings.grids import Attempt, GridRule, Passes, against_policy, refine
+from varlp.tolerances import ROOM_FOR_CUT_OFF
+
+# About how many passes a solve takes, with its check.
+FREE_PASSES = 4
+ROUGH_PASSES = 24  # under constraints on rounded rewards
+EXACT_PASSES = 100  # under constraints on an exact grid
+WHOLE_LP_PASSES = 100_000
+TAIL_FACTOR = 3.5  # for the thresholds of a CVaR
+MOST_UNDECIDED = 3  # grids, after which their steps are not alone to blame
+
+Observer = Callable[[Bracket], object]
+
+
+def best_bracket(posed: Posed, trace: list[Step], on_interim: Observer = lambda bracket: None) -> Bracket:
+    """The answer, without its check. `on_interim` sees each bracket that is to be improved. Raises Infeasible."""
+    family = posed.family
+    try:
+        family.check_answerable(posed.problem)
+        if isinstance(family, TotalFamily) and posed.problem.follows_total:
+            found = Refinement(posed, family, trace, on_interim).run()
+        else:
+            found = Bracketing(posed, trace).on(Grid())
+    except Unbounded as cycle:
+        raise family.unbounded(cycle.states) from None
+    if posed.problem.then is None:
+        return found
+    on_interim(found)
+    return with_ties_broken(posed, found, trace)
+
+
+def _passes(posed: Posed) -> Passes:
+    problem = posed.problem
+    if posed.method.backend.always_whole:
+        return Passes(WHOLE_LP_PASSES, WHOLE_LP_PASSES)
+    factor = TAIL_FACTOR if problem.needs.tails else 1
+    if problem.constraints:
+        return Passes(factor * ROUGH_PASSES, factor * EXACT_PASSES)
+    return Passes(factor * FREE_PASSES, factor * (FREE_PASSES if problem.then is None else ROUGH_PASSES))
+
+
+class Refinement:
+    """The attempts of `grids.refine` at a problem about a total. Each one's result is the best bracket so far.
+
+    Two causes of a wide bracket are not mended by a finer step, and have their own remedies: coarse trimming, and a
+    discounted total's early cut-off. Once taken, a remedy stays for the later grids.
+    """
+
+    def __init__(self, posed: Posed, family: TotalFamily, trace: list[Step], on_interim: Observer) -> None:
+        self._posed = posed
+        self._family = family
+        self._precision = posed.method.precision
+        self._passes = _passes(posed)
+        self._bracketing = Bracketing(posed, trace)
+        self._on_interim = on_interim
+        self._trims_coarsely = True
+        self._fewest_stages = 0
+        self._undecided_grids: list[Grid] = []
+
+    def run(self) -> Bracket:
+        rule = GridRule(self._family, against_policy(self._posed.direction), self._precision, self._passes)
+        if self._posed.method.hook is not None:
+            return self._bracketing.on(_exact_for_hook(rule))
+        best = refine(rule, self._attempt)
+        if best is None:
+            raise LimitError(
+                f"at a resolution of {float(self._undecided_grids[-1].step or 0):g} no policy is proven to meet the "
+                "constraints, nor are they proven infeasible, so a bound is very close to its limit; "
+                "loosen it, or use a finer resolution"
+            )
+        return best
+
+    def _attempt(self, grid: Grid, before: Attempt[Bracket | None] | None) -> Attempt[Bracket | None]:
+        best = None
+        if before is not None:
+            best = before.result
+            self._family.forget(before.grid)
+            if best is not None and best.grid == before.grid:
+                self._on_interim(best)
+
+        grid = replace(grid, stages=max(grid.stages, self._fewest_stages))
+        found = self._bracket(grid, best)
+        if found is None and self._cut_off_later(grid):
+            grid = replace(grid, stages=max(grid.stages, self._fewest_stages))
+            found = self._bracket(grid, best)
+        if self._trims_coarsely and self._is_stuck(found, best):
+            self._trims_coarsely = False
+            self._family.forget(grid)
+            found = self._bracket(grid, best)
+
+        is_asked = self._precision.resolution is not None  # then the last grid is the user's, however wide
+        is_last = self._is_stuck(found, best) and not is_asked
+        if found is not None and (best is None or found.gap <= best.gap or is_asked):
+            best = found
+        setting = self._bracketing.last_setting
+        return Attempt(
+            grid,
+            best,
+            gap=math.inf if found is None else found.gap,
+            work=self._passes.rounded * setting.pass_work,
+            is_windowed=setting.is_relaxation,
+            is_last=is_last,
+        )
+
+    def _bracket(self, grid: Grid, best: Bracket | None) -> Bracket | None:
+        """None if the grid is too coarse to decide the constraints."""
+        try:
+            return self._bracketing.on(grid, best, self._trims_coarsely)
+        except Undecided:
+            self._undecided_grids.append(grid)
+            if self._fewest_stages and not self._has_limit_on_total:
+                raise _too_close_to_the_best_mean() from None
+            return None
+
+    @property
+    def _has_limit_on_total(self) -> bool:
+        return any(each.measure.follows_total for each in self._posed.problem.constraints.values())
+
+    def _cut_off_later(self, grid: Grid) -> bool:
+        """Postpone the cut-off, if it may be why a grid is undecided. Returns whether it did.
+
+        After the cut-off a policy seeks the best mean reward, which can break a tight limit on another mean.
+        """
+        limits = self._posed.problem.constraints.values()
+        has_limit_on_mean = not all(each.measure.follows_total for each in limits)
+        may_be_the_step = self._has_limit_on_total and len(self._undecided_grids) < MOST_UNDECIDED
+        if self._fewest_stages or not self._family.is_cut_off(grid) or not has_limit_on_mean or may_be_the_step:
+            return False
+        stages = self._family.stages_for_means()
+        if stages <= MAX_HORIZON:
+            self._fewest_stages = stages
+            return True
+        if self._has_limit_on_total:
+            return False
+        raise _too_close_to_the_best_mean()
+
+    def _is_stuck(self, found: Bracket | None, best: Bracket | None) -> bool:
+        """Whether a much finer step left a quantile's bracket about as wide, and wider than the rounding explains."""
+        if found is None or best is None or not self._posed.problem.objective.is_quantile:
+            return False
+        least, most = found.inner.setting.rounding
+        is_much_finer = 4 * (found.grid.step or 0) <= (best.grid.step or 0)
+        return is_much_finer and found.width > max(0.7 * best.width, 4 * (most - least))
+
+
+def _exact_for_hook(rule: GridRule) -> Grid:
+    grid = rule.asked_or_exact()
+    if grid is None or grid.rounds:
+        raise ModelError(
+            "a hook needs exact totals, since rounding cannot be made safe for its rows; "
+            "put the rewards on a grid and give a horizon"
+        )
+    return grid
+
+
+def _too_close_to_the_best_mean() -> LimitError:
+    return LimitError(
+        "a limit on a discounted mean is within rounding error of the best that any policy reaches, so none is "
+        f"proven to meet it; loosen it by {ROOM_FOR_CUT_OFF:g} of its size"
+    )
