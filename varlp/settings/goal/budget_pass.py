@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from varlp.errors import LimitError, ModelError
 from varlp.measures.costs import FAR, Cost
 from varlp.measures.payoff import Payoff
 from varlp.results.rules import Rules, Tally
-from varlp.settings.goal.budget_sweep import Layout, sweep_budgets
+from varlp.settings.goal.budget_sweep import EXTRA_ROWS, NO_CONVERGENCE, Layout, SweepCosts, sweep_budgets
 from varlp.settings.goal.trip import Trip
 from varlp.settings.horizon.backward import terminal_values
 from varlp.tolerances import NEGLIGIBLE_MASS, NO_WAY, SOLVER_SLACK, UNDERFLOW, UNKNOWN
@@ -23,190 +24,282 @@ CHUNK_WORK = 1_000_000  # terms between two looks at the clock
 TERM_WORK = 6  # cells of a vectorised pass that take as long as one term here
 BUDGET_WORK = 10_000  # and as starting one budget, which the check does from Python
 MOST_WORK = 1e12
+TERM_STEPS = 3.0  # microseconds for the interpreter to do one term
+SWEEPS_WITH_CYCLES = 31  # a guess, which only decides when to compile
+FIRST_CHUNK = 16  # budgets; chunks then double, so that a pass that stops early wastes little
+RING_FOR_CHUNKS = 256  # budgets that the table holds even if no shift looks back so far
 
 
 class Window:
-    """The levels `bottom` to `top` in which a cost can bend. Thresholds that are far away are never reached."""
+    """The levels `bottom` to `top` in which a cost can bend. Thresholds that are far away are never reached.
+
+    `first` is the least level at which a run starts in cell 0.
+    """
 
     def __init__(
         self, layout: Layout, tally: Tally, start: Array, payoff: Payoff, span: int = 0, margin: int = 0
     ) -> None:
-        self.layout, self.tally = layout, tally
-        marks = [cell for cell in payoff.cells(tally.step or Fraction(1)) if abs(cell) < FAR / 2]
-        levels = [layout.sign * (mark + side) for mark in marks for side in (0, 1)]
-        starts = layout.height[start > 0]
-        self.first = int(starts.min())
-        self.bottom = self.first - (span if layout.sign < 0 else 0)
-        self.top = max([self.bottom, *levels]) - 1
-        if not layout.monotone:
-            self.bottom, self.top = min([0, *levels]) - margin, max([0, *levels]) + margin
+        self.layout = layout
+        self.tally = tally
+        self.first = int(layout.height[start > 0].min())
+        thresholds = [cell for cell in payoff.cells(tally.step or Fraction(1)) if abs(cell) < FAR / 2]
+        levels = [layout.sign * (cell + side) for cell in thresholds for side in (0, 1)]
+        if layout.monotone:
+            self.bottom = self.first - span if layout.sign < 0 else self.first
+            self.top = max([self.bottom, *levels]) - 1
+        else:
+            self.bottom = min([0, *levels]) - margin
+            self.top = max([0, *levels]) + margin
+
+    @property
+    def n_budgets(self) -> int:
+        return self.top - self.bottom + 1
 
     def totals(self, levels: Array) -> Array:
+        """X, for runs that arrive at these levels."""
         return self.tally.value(self.layout.sign * levels)
 
     def slope(self, cost: Cost, level: int) -> float:
-        """Of the cost of X, for each level, outside the window."""
-        x = float(
-            self.totals(np.array(level + (0.5 if level > self.top else -0.5)))
-        )  # a threshold may lie on the level
-        return cost.payoff.slope_at(x) * self.layout.sign * float(self.tally.step or 1)
+        """The slope of the cost of X, for each level, at a level outside the window."""
+        outwards = 0.5 if level > self.top else -0.5  # a threshold may lie on the level
+        total = float(self.totals(np.array(level + outwards)))
+        return cost.payoff.slope_at(total) * self.layout.sign * float(self.tally.step or 1)
+
+
+class _Outside(NamedTuple):
+    """The solution on one side of the window, where the cost of X is a straight line."""
+
+    pairs: Array  # by position, the best pair of the model
+    values: Array  # by position, with the goal and a dead end, at the level next to the window
+    slope: float  # for each level
+
+
+class _Switches(NamedTuple):
+    """From `budget` up, at `position`, take the model's `pair`."""
+
+    position: Array
+    budget: Array
+    pair: Array
 
 
 class BudgetPass:
+    """The least expected cost for each budget of a window (see `budget_sweep`). `rules` gives the policy once it has
+    `run`."""
+
     def __init__(self, trip: Trip, window: Window, cost: Cost, never: Cost | None, direction: int, thin: float) -> None:
-        self._trip, self._window, self._layout = trip, window, window.layout
-        self._cost, self._never, self._direction = cost, never, direction
         layout = window.layout
         if not layout.monotone and not cost.payoff_with(never).favours(direction):
             raise ModelError(
                 "this model's cycles have totals of both signs, and then every tail in the problem must favour the "
                 "same direction; leave out the constraint that pulls the other way, or give a horizon"
             )
+        self._trip = trip
+        self._window = window
+        self._layout = layout
+        self._cost = cost
+        self._never = never
+        self._direction = direction
         self._charge = np.zeros(len(layout.pairs)) if cost.per_use is None else cost.per_use[layout.pairs]
-        leaving = layout.for_sweeps[0]
-        self._charge_until_left = np.divide(self._charge, leaving, out=np.full(len(leaving), np.inf), where=leaving > 0)
-        self._lost = float(terminal_values(cost, never, np.array([-direction * np.inf]))[0])
-        sides = [self._outside(level) for level in (window.top + 1, window.bottom - 1)[: 2 - layout.monotone]]
-        self._outer_pairs, values, slopes = zip(*sides)
-        self._values, self._slopes = np.array(values), np.array(slopes)
-        bounded = cost.per_use is None and never is None and not cost.payoff.ramps
-        size = sum(abs(each.weight) for each in cost.payoff.indicators)
+        # Levels above the window are budgets below 0. Only a level that can fall gets below the window.
+        self._above_top = self._outside(window.top + 1)
+        self._below_bottom = self._above_top if layout.monotone else self._outside(window.bottom - 1)
+        self._costs = self._sweep_costs(thin)
+        self._switches: list[_Switches] = []
+        self._changing_residues = np.zeros(0, np.int64)  # see `_repeats`
+        self.work = 0.0
+
+    def run(self, start: Array, span: int, met: Callable[[float], object] | None) -> Array:
+        """The least cost from the start, for runs that begin in the cells 0 to `span`.
+
+        With `met`, it may stop once two cells get different verdicts. The unsolved cells repeat the last solved one.
+        """
+        layout = self._layout
+        states = np.flatnonzero(start)
+        position = layout.position[states]
+        levels = layout.height[states, None] + layout.sign * np.arange(span + 1)
+        budgets = (self._window.top - levels).astype(np.int64)  # by start state and cell
+        if layout.monotone:
+            return self._solve_in_turn(start[states], position, budgets, met)
+        return start[states] @ self._solve_together()[budgets, position[:, None]]
+
+    def _solve_in_turn(
+        self, chance: Array, position: Array, budgets: Array, met: Callable[[float], object] | None
+    ) -> Array:
+        """`run` where levels never fall: the budgets in rising order, a chunk at a time."""
+        layout = self._layout
+        count = self._window.n_budgets
+        longest_chunk = 1 + CHUNK_WORK // (len(layout.target) + 1)
+        looked_back = int(layout.shift.max(initial=0)) + 1
+        table = self._table(min(count, max(looked_back, min(RING_FOR_CHUNKS, longest_chunk))))
+        ring = len(table) - EXTRA_ROWS
+        found = self._above_top.values[position, None] - self._above_top.slope * (budgets + 1)  # right below budget 0
+        cells = np.arange(budgets.shape[1])[:: -layout.sign]  # in the order in which they are solved
+        needed = budgets.max(axis=0)[cells]
+        held = self._above_top.pairs
+        begin = 0
+        while begin < count:
+            end = begin + min(count - begin, longest_chunk, ring, FIRST_CHUNK + begin)
+            choice = np.empty((end - begin, len(layout.states)), np.uint32)
+            self._sweep(table, choice, begin)
+            held = self._record(choice, begin, held)
+            state, cell = np.nonzero((budgets >= begin) & (budgets < end))
+            found[state, cell] = table[budgets[state, cell] % ring, position[state]]
+            n_solved = np.searchsorted(needed, end)
+            if met is not None and n_solved > 0:
+                last = cells[n_solved - 1]
+                if met(chance @ found[:, cells[0]]) != met(chance @ found[:, last]):
+                    found[:, cells[n_solved:]] = found[:, [last]]
+                    break
+            begin = end
+        return chance @ found
+
+    def _solve_together(self) -> Array:
+        """V by budget and position, where levels can fall: all budgets are swept until nothing moves."""
+        count = self._window.n_budgets
+        table = self._table(count)
+        table[:-EXTRA_ROWS] = self._costs.unknown
+        choice = np.tile(self._layout.first_pair[:-1].astype(np.uint32), (count, 1))
+        while self._sweep(table, choice, 0) > 0:
+            pass
+        held = self._record(choice, 0, self._above_top.pairs)
+        beyond = self._below_bottom.pairs
+        position = np.flatnonzero(held != beyond)
+        self._switches.append(_Switches(position, np.full(len(position), count), beyond[position]))
+        return np.where(table > NO_WAY, np.inf, table)
+
+    def _sweep_costs(self, thin: float) -> SweepCosts:
+        cost = self._cost
+        leaving, _ = self._layout.for_sweeps
+        size = sum(abs(indicator.weight) for indicator in cost.payoff.indicators)
         size += sum(ramp.height(1.0) for ramp in cost.payoff.ramps)
-        self._unknown, self._tiny = (
-            2.0 * size + 1 if bounded else UNKNOWN,
-            max(UNDERFLOW, NEGLIGIBLE_MASS * SOLVER_SLACK * thin * size),
+        is_bounded = cost.per_use is None and self._never is None and not cost.payoff.ramps
+        return SweepCosts(
+            charge=np.divide(self._charge, leaving, out=np.full(len(leaving), np.inf), where=leaving > 0),
+            slope_below=float(self._above_top.slope),
+            slope_above=float(self._below_bottom.slope),
+            unknown=2.0 * size + 1 if is_bounded else UNKNOWN,
+            tiny=max(UNDERFLOW, NEGLIGIBLE_MASS * SOLVER_SLACK * thin * size),
         )
-        self._switches: list[tuple[Array, Array, Array]] = []
-        self._changing, self.work = np.zeros(0, np.int64), 0.0
 
-    def _outside(self, level: int) -> tuple[Array, Array, float]:
-        """From a level outside the window on: each live state's best pair and value, and the slope."""
-        trip, layout, slope = self._trip, self._layout, self._window.slope(self._cost, level)
-        arriving = float(terminal_values(self._cost, self._never, self._window.totals(np.array([level])))[0])
-        pairs, lost = layout.pairs[layout.first_pair[:-1]], self._lost if trip.dead.any() else arriving
+    def _arriving(self, levels: Array) -> Array:
+        """The cost of arriving at the goal at each level."""
+        return terminal_values(self._cost, self._never, self._window.totals(levels))
+
+    def _outside(self, level: int) -> _Outside:
+        """The solution from a level next to the window outwards."""
+        layout = self._layout
+        slope = self._window.slope(self._cost, level)
+        arriving = float(self._arriving(np.array([level]))[0])
+        lost = arriving
+        if self._trip.dead.any():  # a run that never arrives counts as the worst total
+            lost = float(terminal_values(self._cost, self._never, np.array([-self._direction * np.inf]))[0])
+        pairs = layout.best_mean_pairs
         values = np.full(len(pairs), arriving)
-        if arriving < np.inf and (slope or lost != arriving or self._cost.per_use is not None):
-            cost = np.zeros(trip.mdp.n_pairs)
-            cost[layout.pairs] = self._charge + slope * np.add.reduceat(
-                layout.weight * layout.shift, layout.first_term[:-1]
-            )
-            if cost.any() or lost < np.inf:
-                choice, by_state = trip.runs.solve(cost, np.where(trip.dead, lost - arriving, 0.0))
-            else:  # only sure arrival is asked for, which the first pairs give where any do
-                choice, by_state = (
-                    trip.ranked(self._direction)[0][trip.mdp.first_pair[:-1]],
-                    np.where(trip.sure, 0, np.inf),
-                )
-            pairs, values = np.where(np.isinf(by_state), -1, choice)[layout.states], values + by_state[layout.states]
-            pairs = np.where(pairs < 0, layout.pairs[layout.first_pair[:-1]], pairs)
-        return pairs, np.append(values, [arriving, lost]), slope
+        actions_matter = slope != 0 or lost != arriving or self._cost.per_use is not None
+        if actions_matter and arriving < np.inf:
+            choice, extra = self._shortest_paths(slope, lost - arriving)
+            pairs = np.where(np.isinf(extra[layout.states]), pairs, choice[layout.states])
+            values += extra[layout.states]
+        return _Outside(pairs, np.append(values, [arriving, lost]), slope)
 
-    def _sweep(self, table: Array, choice: Array, begin: int, window: int) -> int:
-        layout, work = self._layout, len(choice) * (len(self._layout.target) + 1)
-        clock.tick(f"budget {begin + len(choice):,}")
-        budgets = np.arange(begin - 1, begin + len(choice))
-        ending = terminal_values(self._cost, self._never, self._window.totals(self._window.top - budgets))
+    def _shortest_paths(self, slope: float, dead_end: float) -> tuple[Array, Array]:
+        """Each state's best pair and least cost, if a level costs `slope` and a dead end costs `dead_end`."""
+        trip = self._trip
+        layout = self._layout
+        mean_shift = np.add.reduceat(layout.weight * layout.shift, layout.first_term[:-1])
+        cost = np.zeros(trip.mdp.n_pairs)
+        cost[layout.pairs] = self._charge + slope * mean_shift
+        if cost.any() or dead_end < np.inf:
+            return trip.runs.solve(cost, np.where(trip.dead, dead_end, 0.0))
+        # Only sure arrival is asked for, which the first pairs give where any do.
+        return trip.ranked(self._direction)[0][trip.mdp.first_pair[:-1]], np.where(trip.sure, 0, np.inf)
+
+    def _table(self, n_budgets: int) -> Array:
+        """A table for `sweep_budgets` whose ring holds that many budgets."""
+        ring = 1 << max(n_budgets - 1, 0).bit_length()
+        width = len(self._layout.states) + 2
+        check_memory(
+            12.0 * ring * width, f"a table of {n_budgets:,} budgets and {width:,} states", "use a coarser resolution"
+        )
+        table = np.empty((ring + EXTRA_ROWS, width))
+        table[ring] = self._above_top.values
+        table[ring + 1] = self._below_bottom.values
+        return table
+
+    def _sweep(self, table: Array, choice: Array, begin: int) -> int:
+        """Sweep the budgets from `begin`, one for each row of `choice`. Returns how many sweeps changed something."""
+        layout = self._layout
+        end = begin + len(choice)
+        clock.tick(f"budget {end:,}")
+        budgets = np.arange(begin - 1, end)  # and the one before, to see where the cost of arriving changes
+        ending = self._arriving(self._window.top - budgets)
         as_before = self._repeats(budgets[1:], ending[1:] != ending[:-1])
-        changed = sweep_budgets.for_steps(3.0 * work * (1 + 30 * layout.has_cycles))(
-            table, choice, begin, ending[1:], as_before, self._slopes, window, self._charge_until_left,
-            self._unknown, self._tiny, *layout.for_sweeps[1],
-        )  # fmt: skip
-        effort = TERM_WORK * work + BUDGET_WORK * len(choice) * layout.monotone
-        self.work += effort
-        clock.current().work += effort
-        if changed < 0 or self.work > MOST_WORK:
+        window = 0 if layout.monotone else self._window.n_budgets
+        _, moves = layout.for_sweeps
+
+        terms = len(choice) * (len(layout.target) + 1)
+        sweeps = SWEEPS_WITH_CYCLES if layout.has_cycles else 1
+        kernel = sweep_budgets.for_steps(TERM_STEPS * terms * sweeps)
+        changed = kernel(table, choice, begin, ending[1:], as_before, window, moves, self._costs)
+
+        work = TERM_WORK * terms
+        if layout.monotone:
+            work += BUDGET_WORK * len(choice)
+        self.work += work
+        clock.current().work += work
+        if changed == NO_CONVERGENCE or self.work > MOST_WORK:
             raise LimitError(
-                f"the values do not settle within {begin + len(choice):,} budgets: "
-                "runs circle too long before they end, "
+                f"the values do not settle within {end:,} budgets: runs circle too long before they end, "
                 "or the optimum is unbounded; use a coarser resolution, or give a horizon or a discount"
             )
         return changed
 
     def _repeats(self, budgets: Array, ending_changes: Array) -> Array:
-        """V(b) depends on the costs of arriving at b, b - period, ... So it equals V(b - 1) until one of those differs
-        from the cost just below it."""
-        if not self._layout.monotone or self._slopes[0]:
+        """Which budgets have the values of the one below.
+
+        V(b) depends on the costs of arriving at b, b - period, ... So it equals V(b - 1) until one of those differs
+        from the cost just below it. The residues modulo the period for which that has happened are remembered.
+        """
+        if not self._layout.monotone or self._costs.slope_below != 0:
             return np.zeros(len(budgets), bool)
         residues = budgets % self._layout.period
-        self._changing = np.union1d(self._changing, residues[ending_changes])
-        return ~np.isin(residues, self._changing) & (budgets > budgets[0])
-
-    def _table(self, rows: int) -> Array:
-        size, width = 1 << max(rows - 1, 0).bit_length(), len(self._layout.states) + 2
-        check_memory(
-            12.0 * size * width, f"a table of {rows:,} budgets and {width:,} states", "use a coarser resolution"
-        )
-        table = np.empty((size + 2, width))
-        table[size:] = self._values
-        return table
+        self._changing_residues = np.union1d(self._changing_residues, residues[ending_changes])
+        return ~np.isin(residues, self._changing_residues) & (budgets > budgets[0])
 
     def _record(self, choice: Array, begin: int, held: Array) -> Array:
+        """Keep the switches among the budgets from `begin`, given the pairs `held` below. Returns the last pairs."""
         pairs = self._layout.pairs
-        first = np.flatnonzero(pairs[choice[0]] != held)
-        budget, state = np.divmod(np.flatnonzero(choice[1:] != choice[:-1]), max(len(held), 1))
-        budget, state = np.append(0 * first, budget + 1), np.append(first, state)
-        self._switches.append((state, begin + budget, pairs[choice[budget, state]]))
+        at_once = np.flatnonzero(pairs[choice[0]] != held)
+        row_before, later = np.divmod(np.flatnonzero(choice[1:] != choice[:-1]), max(len(held), 1))
+        row = np.append(np.zeros_like(at_once), row_before + 1)
+        position = np.append(at_once, later)
+        self._switches.append(_Switches(position, begin + row, pairs[choice[row, position]]))
         return pairs[choice[-1]]
 
-    def run(self, start: Array, span: int, met: Callable[[float], object] | None) -> Array:
-        """The least cost from the start, for runs that begin in the cells 0 to `span`."""
-        layout, window, states = self._layout, self._window, np.flatnonzero(start)
-        at, cells = layout.position[states], np.arange(span + 1)
-        budgets = (window.top - layout.height[states, None] - layout.sign * cells).astype(np.int64)
-        count, n, chunk = window.top - window.bottom + 1, len(layout.states), 1 + CHUNK_WORK // (len(layout.target) + 1)
-        if not layout.monotone:
-            return start[states] @ self._settle(count)[budgets, at[:, None]]
-        table, held, begin = (
-            self._table(min(count, max(int(layout.shift.max(initial=0)) + 1, min(256, chunk)))),
-            self._outer_pairs[0],
-            0,
-        )
-        ring = len(table) - 2
-        found = self._values[0, at, None] - self._slopes[0] * (budgets + 1)
-        rising = cells[:: -layout.sign]  # the cells in the order in which they are solved
-        needed = budgets.max(axis=0)[rising]
-        while begin < count:
-            length = min(count - begin, chunk, ring, 16 + begin)
-            choice = np.empty((length, n), np.uint32)
-            self._sweep(table, choice, begin, 0)
-            state, cell = np.nonzero((budgets >= begin) & (budgets < begin + length))
-            found[state, cell] = table[budgets[state, cell] % ring, at[state]]
-            held, begin = self._record(choice, begin, held), begin + length
-            known = rising[: np.searchsorted(needed, begin)]
-            if (
-                met is not None
-                and len(known)
-                and met(start[states] @ found[:, known[0]]) != met(start[states] @ found[:, known[-1]])
-            ):
-                found[:, rising[len(known) :]] = found[:, known[-1:]]
-                break
-        return start[states] @ found
-
-    def _settle(self, count: int) -> Array:
-        table, layout = self._table(count), self._layout
-        table[:-2] = self._unknown
-        choice = np.tile(layout.first_pair[:-1].astype(np.uint32), (count, 1))
-        while self._sweep(table, choice, 0, count):
-            pass
-        held = self._record(choice, 0, self._outer_pairs[0])
-        below = np.flatnonzero(held != self._outer_pairs[1])
-        self._switches.append((below, np.full(len(below), count), self._outer_pairs[1][below]))
-        return np.where(table > NO_WAY, np.inf, table)
-
     def rules(self, cell: int) -> Rules:
-        """For runs that begin in a cell, by their own accumulated reward."""
-        layout, mdp, window = self._layout, self._trip.mdp, self._window
-        pairs = mdp.first_pair[:-1].copy()
-        pairs[layout.states] = self._outer_pairs[0]
-        decided = (np.arange(mdp.n_states), np.full(mdp.n_states, -np.inf), pairs)
-        switches = [(layout.states[state], budget, pair) for state, budget, pair in self._switches]
-        state, budget, pair = map(np.concatenate, zip(decided, *switches))
+        """The policy for runs that begin in a cell, by their own accumulated reward."""
+        layout = self._layout
+        window = self._window
+        state, budget, pair = self._switches_by_state()
         level = window.top - budget - layout.sign * cell
-        reachable = np.isinf(budget) | (level >= window.first) | (not layout.monotone)
-        state, level, pair = state[reachable], level[reachable], pair[reachable]
+        kept = np.arange(len(state))
+        if layout.monotone:  # no run gets below its first level
+            kept = np.flatnonzero(np.isinf(budget) | (level >= window.first))
+        kept = kept[np.lexsort((layout.sign * level[kept], state[kept]))]
+        state = state[kept]
+        opens = changes(state)
         # A switch holds from its level down. In the accumulated reward that is upwards if σ = -1.
-        order = np.lexsort((layout.sign * level, state))
-        state, pair, opens = state[order], pair[order], changes(state[order])
-        edge = layout.sign * (level[order] - layout.height[state])
+        edge = layout.sign * (level[kept] - layout.height[state])
         lower = edge if layout.sign < 0 else np.roll(edge, 1) + 1
-        return Rules.from_edges(state, mdp.pair_action[pair], window.tally.value(np.where(opens, 0.0, lower)), opens)
+        action = self._trip.mdp.pair_action[pair[kept]]
+        return Rules.from_edges(state, action, window.tally.value(np.where(opens, 0.0, lower)), opens)
+
+    def _switches_by_state(self) -> tuple[Array, ...]:
+        """The state, budget and pair of every switch. Each state of the model has a first one at budget -inf."""
+        mdp = self._trip.mdp
+        states = self._layout.states
+        pairs = mdp.first_pair[:-1].copy()
+        pairs[states] = self._above_top.pairs
+        first = (np.arange(mdp.n_states), np.full(mdp.n_states, -np.inf), pairs)
+        later = [(states[position], budget, pair) for position, budget, pair in self._switches]
+        return tuple(map(np.concatenate, zip(first, *later)))
