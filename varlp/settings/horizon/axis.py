@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,23 +30,29 @@ MOST_CELLS = 2.0**50  # floats count whole steps up to here
 
 
 class Axis(ABC):
+    """The totals of `count` stages, from a `start`. A *cell* is the number of one total at one stage."""
+
     tally: Tally
-    levels: Levels
-    rounding: tuple[float, float] = (0.0, 0.0)
+    levels: Levels  # the final totals
+    rounding: tuple[float, float] = (0.0, 0.0)  # the range of the true total minus the one on the axis
     final: Array  # by state, the units that stage T adds
 
     def __init__(self, stages: Stages, count: int, start: Array) -> None:
-        self.stages, self.count, self.start = stages, count, start
+        self.stages = stages
+        self.count = count
+        self.start = start
 
     @abstractmethod
     def added(self, stage: int, rewards: Array) -> Array:
         """Rewards in units."""
 
     @abstractmethod
-    def units(self, stage: int, cells: Array) -> Array: ...
+    def units(self, stage: int, cells: Array) -> Array:
+        """Cells in units."""
 
     @abstractmethod
-    def value(self, units: Array) -> Array: ...
+    def value(self, units: Array) -> Array:
+        """Units as totals."""
 
     @abstractmethod
     def move(self, stage: int, cells: Array, added: Array) -> Array:
@@ -78,18 +85,16 @@ class Axis(ABC):
     @cached_property
     def to_come(self) -> tuple[Array, Array]:
         """By stage and state, the least and the most units that are still to come."""
-        worst, best = np.zeros((2, self.count + 2, len(self.start)))
-        worst[-2] = best[-2] = self.final
-        for stage in range(self.count - 1, -1, -1):
+        least, most = np.zeros((2, self.count + 2, len(self.start)))
+        least[self.count] = most[self.count] = self.final
+        for stage in reversed(range(self.count)):
             tick()
             edges = self.stages.mdp.at(stage).step_forms.edges
-            worst[stage] = np.minimum.reduceat(
-                self.added(stage, edges.low) + worst[stage + 1, edges.target], edges.first
-            )
-            best[stage] = np.maximum.reduceat(
-                self.added(stage, edges.high) + best[stage + 1, edges.target], edges.first
-            )
-        return worst, best
+            least_by_edge = self.added(stage, edges.low) + least[stage + 1, edges.target]
+            most_by_edge = self.added(stage, edges.high) + most[stage + 1, edges.target]
+            least[stage] = np.minimum.reduceat(least_by_edge, edges.first)
+            most[stage] = np.maximum.reduceat(most_by_edge, edges.first)
+        return least, most
 
 
 class Unaugmented(Axis):
@@ -97,7 +102,8 @@ class Unaugmented(Axis):
 
     def __init__(self, stages: Stages, count: int, start: Array) -> None:
         super().__init__(stages, count, start)
-        self.tally, self.final = Tally(discount=stages.discount), np.zeros(len(start))
+        self.tally = Tally(discount=stages.discount)
+        self.final = np.zeros(len(start))
 
     def added(self, stage: int, rewards: Array) -> Array:
         return np.zeros(len(rewards))
@@ -122,19 +128,23 @@ class Unaugmented(Axis):
 
 
 class Lattice(Axis):
+    """The multiples of a step. Cell z is the total z * step, at every stage."""
+
     def __init__(self, stages: Stages, grid: Grid, start: Array) -> None:
         super().__init__(stages, grid.stages, start)
         assert grid.step is not None
         stages.check_count(grid.stages)
-        self.step, self.tally = grid.step, Tally(grid.step, grid.rounding, stages.discount)
+        self.step = grid.step
+        self.tally = Tally(grid.step, grid.rounding, stages.discount)
         least, most, errors = stages.rounded(grid.stages, self.tally)
         self.final, final_errors = final_steps(*stages.final_rewards(grid.stages), self.tally)
         if grid.rounds:
-            self.rounding = (min(0.0, errors[0] + final_errors[0]), max(0.0, errors[1] + final_errors[1]))
-        # What any run can have accumulated, by stage.
+            self.rounding = error_range(errors, final_errors)
+        # What any run can have accumulated: before each of the stages 0 to T, and then at the end.
         self.least = np.concatenate(([0.0], least, [self.final.min()])).cumsum()
         self.most = np.concatenate(([0.0], most, [self.final.max()])).cumsum()
-        if (cells := max(-self.least.min(), self.most.max())) > MOST_CELLS:
+        cells = max(-self.least.min(), self.most.max())
+        if cells > MOST_CELLS:
             raise LimitError(
                 f"a resolution of {float(grid.step):g} gives {cells:.2g} totals ({8 * cells / 1e9:,.3g} GB for each "
                 "state); use a coarser resolution"
@@ -146,21 +156,25 @@ class Lattice(Axis):
         shape = (self.count + 2, len(self.start))
         if self.count > TIGHT_STAGES:
             return np.broadcast_to(self.least[:, None], shape), np.broadcast_to(self.most[:, None], shape)
-        low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
+        low = np.full(shape, np.inf)
+        high = np.full(shape, -np.inf)
         low[0, self.start > 0] = high[0, self.start > 0] = 0
         for stage in range(self.count):
             edges = self.stages.mdp.at(stage).step_forms.edges
             np.minimum.at(low[stage + 1], edges.target, low[stage, edges.source] + self.added(stage, edges.low))
             np.maximum.at(high[stage + 1], edges.target, high[stage, edges.source] + self.added(stage, edges.high))
-        low[-1], high[-1] = low[-2] + self.final, high[-2] + self.final
+        low[-1] = low[-2] + self.final
+        high[-1] = high[-2] + self.final
         return low, high
 
     @cached_property
     def levels(self) -> Levels:  # type: ignore[override]
-        return Multiples(self.step, int(self._reached[0][-1].min()), int(self._reached[1][-1].max()))
+        low, high = self._reached
+        return Multiples(self.step, int(low[-1].min()), int(high[-1].max()))
 
     def accumulated_between(self, stage: Array, state: Array) -> tuple[Array, Array]:
-        return self._reached[0][stage, state], self._reached[1][stage, state]
+        low, high = self._reached
+        return low[stage, state], high[stage, state]
 
     def added(self, stage: int, rewards: Array) -> Array:
         return self.tally.steps(rewards * self.stages.discount**stage)
@@ -182,21 +196,38 @@ class Lattice(Axis):
 
     def widths(self, payoff: Payoff) -> Array:
         lost, won = self.cuts(payoff)
-        low = np.clip(lost - (self.most[-1] - self.most), self.least, self.most)
-        return (np.clip(won - (self.least[-1] - self.least), low, self.most) - low + 1)[:-1]
+        most_to_come = self.most[-1] - self.most
+        least_to_come = self.least[-1] - self.least
+        low = np.clip(lost - most_to_come, self.least, self.most)
+        high = np.clip(won - least_to_come, low, self.most)
+        return (high - low + 1)[:-1]
 
 
 def final_steps(low: Array, high: Array, tally: Tally) -> tuple[Array, tuple[float, float]]:
     """The steps for a last reward that lies between `low` and `high`, and the range of what that leaves out."""
-    steps = tally.steps({"up": high, "centred": (low + high) / 2}.get(tally.rounding, low))
-    listed = tally.value(steps)
-    return steps, (float(rounding_errors(low, listed).min()), float(rounding_errors(high, listed).max()))
+    if tally.rounding == "up":
+        steps = tally.steps(high)
+    elif tally.rounding == "centred":
+        steps = tally.steps((low + high) / 2)
+    else:
+        steps = tally.steps(low)
+    rounded = tally.value(steps)
+    return steps, (float(rounding_errors(low, rounded).min()), float(rounding_errors(high, rounded).max()))
+
+
+def error_range(in_stages: tuple[float, float], at_end: tuple[float, float]) -> tuple[float, float]:
+    """The range of a total's rounding error, from those of its two parts. It always includes 0."""
+    return min(0.0, in_stages[0] + at_end[0]), max(0.0, in_stages[1] + at_end[1])
 
 
 class Listed(Axis):
+    """A cell is a position in `totals[stage]`. Those ascend; there is a list for stages 0 to T, and one for the end."""
+
     def __init__(self, stages: Stages, totals: list[Array], start: Array) -> None:
         super().__init__(stages, len(totals) - 2, start)
-        self.totals, self.levels, self.final = totals, Levels(totals[-1]), stages.final_rewards(self.count)[0]
+        self.totals = totals
+        self.levels = Levels(totals[-1])
+        self.final = stages.final_rewards(self.count)[0]
         slack = max(float(noise(each[[0, -1]], each).max()) for each in totals)
         closest = min(float(np.diff(each).min(initial=np.inf)) for each in totals)
         self.tally = Tally(None, "nearest", stages.discount, min(TOTALS_APART * slack, closest / 2))
@@ -223,35 +254,55 @@ class Listed(Axis):
         return np.array([len(each) if payoff else 1 for each in self.totals[:-1]])
 
 
+class _Moves(NamedTuple):
+    """A model's distinct (state, next state, reward), whatever the action."""
+
+    first: Array  # by state
+    target: Array
+    level: Array  # the reward's position among the model's levels
+
+    @classmethod
+    def of(cls, model: MDP) -> _Moves:
+        hop = model.step_forms.direct
+        levels = model.reward_levels[0]
+        edge = model.pair_state[owners(hop.first_term)] * model.n_states + hop.source
+        keys = edge * len(levels) + np.searchsorted(levels, hop.reward)
+        edge, level = np.divmod(distinct_keys(keys, int(keys.max()) + 1)[0], len(levels))
+        state, target = np.divmod(edge, model.n_states)
+        return cls(offsets(np.bincount(state)), target, level)
+
+
 def list_totals(stages: Stages, start: Array) -> list[Array] | None:
     """The totals that can be reached at each stage; None if they are not few."""
     assert stages.length is not None
-    moves: dict[MDP, tuple[Array, Array, Array]] = {}
-    state = np.flatnonzero(start)
-    totals, cell, sums, work = [np.zeros(1)], np.zeros(len(state), int), 0, 0.0
+    moves_of: dict[MDP, _Moves] = {}
+    totals = [np.zeros(1)]
+    state = np.flatnonzero(start)  # with `cell`, the nodes that runs can be in
+    cell = np.zeros(len(state), int)
+    sums_so_far = 0
+    work_so_far = 0
     for stage in range(stages.length + 1):
         tick("listing the reachable totals")
         model = stages.mdp.at(stage) if stage < stages.length else stages.end
-        hop, reward = model.step_forms.direct, model.reward_levels[0] * stages.discount**stage
-        if model not in moves:
-            level = np.searchsorted(model.reward_levels[0], hop.reward)
-            keys = (model.pair_state[owners(hop.first_term)] * len(start) + hop.source) * len(reward) + level
-            edge, level = np.divmod(distinct_keys(keys, int(keys.max()) + 1)[0], len(reward))
-            moves[model] = offsets(np.bincount(edge // len(start))), edge % len(start), level
-        first, target, level = moves[model]
-        count = int(np.diff(first)[state].sum())
-        sums, work = sums + count, work + len(totals[-1]) * len(hop.source)
-        left = stages.length - stage  # later stages rarely have fewer
-        if (
-            count > MOST_SUMS_IN_A_STAGE
-            or sums + left * count > MOST_SUMS
-            or work + left * len(totals[-1]) * len(hop.source) > MOST_LISTED_WORK
-        ):
+        if model not in moves_of:
+            moves_of[model] = _Moves.of(model)
+        moves = moves_of[model]
+
+        sums = int(np.diff(moves.first)[state].sum())
+        work = len(totals[-1]) * len(model.step_forms.direct.source)
+        sums_so_far += sums
+        work_so_far += work
+        stages_left = stages.length - stage  # later stages rarely have fewer
+        too_many = sums > MOST_SUMS_IN_A_STAGE or sums_so_far + stages_left * sums > MOST_SUMS
+        if too_many or work_so_far + stages_left * work > MOST_LISTED_WORK:
             return None
-        node, move = members(first, state)
-        combined, which = distinct_keys(cell[node] * len(reward) + level[move], len(totals[-1]) * len(reward))
-        merged, index = merge(totals[-1][combined // len(reward)] + reward[combined % len(reward)])
-        nodes = distinct_keys(target[move] * len(merged) + index[which], len(start) * len(merged))[0]
+
+        # Each distinct (total, reward) is added once.
+        rewards = model.reward_levels[0] * stages.discount**stage
+        node, move = members(moves.first, state)
+        keys, key_of_move = distinct_keys(cell[node] * len(rewards) + moves.level[move], len(totals[-1]) * len(rewards))
+        merged, cell_of_key = merge(totals[-1][keys // len(rewards)] + rewards[keys % len(rewards)])
+        nodes, _ = distinct_keys(moves.target[move] * len(merged) + cell_of_key[key_of_move], len(start) * len(merged))
         state, cell = np.divmod(nodes, len(merged))
         totals.append(merged)
     return totals

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,7 @@ from varlp.settings.running_total import Induction
 from varlp.tolerances import PROBABILITY_FLOOR, SAME_VALUE
 
 BREAKPOINT_WORK = 30  # operations of backward induction that take as long as one action at one breakpoint
+DENSE_ABOVE = 0.1  # the share of non-zero chances
 
 
 @dataclass(frozen=True)
@@ -43,88 +45,130 @@ class Steps:
         return self.heights[np.searchsorted(self.points, goals, side="right")]
 
     def compact(self) -> Steps:
+        """The same function, without the points at which it does not step."""
         differs = changes(self.heights)
         return Steps(self.points[differs[1:]], self.heights[differs])
 
 
-def _branches(model: MDP) -> list[tuple[Array, Array, Matrix]]:
-    """A *branch* is a pair's outcomes with one reward. By state: where each pair's begin, their rewards, their rows."""
-    hop, levels = model.step_forms.direct, model.reward_levels[0]
-    keys, branch = np.unique(
-        owners(hop.first_term) * len(levels) + np.searchsorted(levels, hop.reward), return_inverse=True
-    )
-    rows = sparse.csr_array((hop.weight, (branch, hop.source)), shape=(len(keys), model.n_states))
-    rows = rows.toarray() if rows.nnz > 0.1 * len(keys) * model.n_states else rows
-    first = offsets(np.bincount(keys // len(levels)))
-    return [
-        (first[a:b] - first[a], levels[keys[first[a] : first[b]] % len(levels)], rows[first[a] : first[b]])
-        for a, b in zip(model.first_pair, model.first_pair[1:])
-    ]
+class Branches(NamedTuple):
+    """Those of one state. A *branch* is a pair's outcomes with one reward."""
+
+    first: Array  # by pair of the state
+    reward: Array
+    chances: Matrix  # by branch and next state
+
+
+def _branches(model: MDP) -> list[Branches]:
+    """Each state's branches."""
+    hop = model.step_forms.direct
+    levels = model.reward_levels[0]
+    key_of_term = owners(hop.first_term) * len(levels) + np.searchsorted(levels, hop.reward)
+    keys, branch = np.unique(key_of_term, return_inverse=True)
+    pair, level = np.divmod(keys, len(levels))
+    chances = sparse.csr_array((hop.weight, (branch, hop.source)), shape=(len(keys), model.n_states))
+    if chances.nnz > DENSE_ABOVE * len(keys) * model.n_states:
+        chances = chances.toarray()
+    first = offsets(np.bincount(pair))
+    by_state = []
+    for begin, end in zip(model.first_pair, model.first_pair[1:]):
+        own = slice(first[begin], first[end])
+        by_state.append(Branches(first[begin:end] - first[begin], levels[level[own]], chances[own]))
+    return by_state
 
 
 class QuantileIteration:
+    """Solves for all thresholds at once, so that one pass serves a whole search."""
+
     def __init__(self, timeline: Timeline) -> None:
-        self._timeline, self._axis, self._branches = timeline, timeline.axis, cache(_branches)
+        self._timeline = timeline
+        self._axis = timeline.axis
+        self._branches = cache(_branches)
         self._solve = cache(self._solved)
 
     @staticmethod
     def handles(cost: Cost, never: Cost | None) -> bool:
+        """Whether the cost is the probability of one tail, and nothing else."""
         return cost.payoff.lone_indicator is not None and cost.per_use is None and never is None
+
+    def induction(self, event: Indicator, span: int) -> Induction:
+        """The least cost of an event, for runs that start in the cells 0 to `span`."""
+        axis = self._axis
+        functions, choices = self._solve(event.side, event.weight)
+        if isinstance(axis, Lattice):
+            goal = axis.just_above(event.threshold) - 0.5
+        else:
+            goal = event.threshold + axis.tally.slack
+        goals = goal - np.arange(span + 1)
+        by_start = [axis.start[state] * functions[state].at(goals) for state in np.flatnonzero(axis.start)]
+        return Induction(
+            np.sum(by_start, axis=0),
+            lambda cell: np.array([function.at(goals[cell]) for function in functions]),
+            lambda cell: self._policy(choices, goal - cell),
+        )
+
+    def _policy(self, choices: list[list[Steps]], goal: float) -> Policy:
+        """The policy for a goal at the start. As the total rises the goal left falls, so the steps are reversed."""
+        pieces = []
+        for t, by_state in enumerate(choices):
+            for s, choice in enumerate(by_state):
+                edges = np.append(-np.inf, self._axis.first_above(t, goal - choice.points[::-1]))
+                pieces.append((np.full(len(edges), t), np.full(len(edges), s), edges, choice.heights[::-1]))
+        stage, state, lower, pair = map(np.concatenate, zip(*pieces))
+        kept = np.append(changes(stage, state, lower)[1:], True) & (lower < np.inf)  # the range is not empty
+        return self._timeline.switching_policy(Switches(stage[kept], state[kept], lower[kept], pair[kept]))
 
     def _solved(self, side: Side, weight: float) -> tuple[list[Steps], list[list[Steps]]]:
         """The functions of stage 0, and for each stage and state the best pair by goal."""
         heights = weight * np.array([0.0, 1.0] if side is Side.BELOW else [1.0, 0.0])
-        functions, choices = [Steps(np.array([final]), heights) for final in self._axis.final], []
-        for stage in range(self._axis.count - 1, -1, -1):
+        functions = [Steps(np.array([final]), heights) for final in self._axis.final]
+        choices = []
+        for stage in reversed(range(self._axis.count)):
             functions, chosen = self._stage(stage, functions)
             choices.append(chosen)
         return functions, choices[::-1]
 
-    def _union(self, points: Array) -> Array:
-        return np.unique(points) if isinstance(self._axis, Lattice) else merge(points)[0]
-
     def _stage(self, stage: int, following: list[Steps]) -> tuple[list[Steps], list[Steps]]:
-        mdp, slack = self._timeline.mdp.at(stage), self._axis.tally.slack
-        union = self._union(np.concatenate([steps.points for steps in following]))
+        """Each state's function and best pairs, from the next stage's functions."""
+        mdp = self._timeline.mdp.at(stage)
+        union = self._distinct(np.concatenate([function.points for function in following]))
         check_memory(
             40.0 * len(union) * max(mdp.n_states, mdp.n_actions), "the quantile functions", "use backend='highs'"
         )
-        table = np.array([steps.at(np.append(-np.inf, union + slack)) for steps in following])
-        functions, choices = [], []
-        for begin, (first, rewards, rows) in zip(mdp.first_pair, self._branches(mdp)):
+        goals = self._goal_in_each_step(union)
+        table = np.array([function.at(goals) for function in following])
+        functions = []
+        choices = []
+        for begin, branches in zip(mdp.first_pair, self._branches(mdp)):
             clock.tick(f"quantile iteration, stage {stage}")
-            merged, rewards = rows @ table, self._axis.added(stage, rewards)
-            stepping = merged[:, 1:] != merged[:, :-1]
-            points = self._union(np.append((union + rewards[:, None])[stepping], union[0] + rewards[0]))
-            columns = np.searchsorted(union, np.append(-np.inf, points + slack) - rewards[:, None], side="right")
-            options = np.take_along_axis(merged, columns, axis=1)
-            clock.current().work += BREAKPOINT_WORK * options.size
-            options = np.add.reduceat(options, first) if len(rewards) > len(first) else options
-            least, liked = options.min(axis=0), self._timeline.order(stage)[begin : begin + len(first)]
-            best = liked[(options[liked - begin] <= least + SAME_VALUE * np.abs(least)).argmax(axis=0)]
+            points, by_pair = self._pair_functions(stage, branches, union, table)
+            least = by_pair.min(axis=0)
+            by_mean = self._timeline.order(stage)[begin : begin + len(by_pair)]
+            is_best = by_pair[by_mean - begin] <= least + SAME_VALUE * np.abs(least)
             functions.append(Steps(points, least + PROBABILITY_FLOOR * np.sign(least)).compact())
-            choices.append(Steps(points, best).compact())
+            choices.append(Steps(points, by_mean[is_best.argmax(axis=0)]).compact())
         return functions, choices
 
-    def induction(self, event: Indicator, span: int) -> Induction:
-        axis, (functions, choices) = self._axis, self._solve(event.side, event.weight)
-        goal = (
-            axis.just_above(event.threshold) - 0.5 if isinstance(axis, Lattice) else event.threshold + axis.tally.slack
-        )
+    def _pair_functions(self, stage: int, branches: Branches, union: Array, table: Array) -> tuple[Array, Array]:
+        """The points at which any of a state's pairs steps, and each pair's heights between them.
 
-        def policy(cell: int) -> Policy:
-            pieces = [
-                (np.full(len(steps.heights), stage), np.full(len(steps.heights), state), lower, steps.heights[::-1])
-                for stage, by_state in enumerate(choices)
-                for state, steps in enumerate(by_state)
-                for lower in [np.append(-np.inf, axis.first_above(stage, goal - cell - steps.points[::-1]))]
-            ]
-            stage, state, lower, pair = map(np.concatenate, zip(*pieces))
-            kept = np.append(changes(stage, state, lower)[1:], True) & (lower < np.inf)  # the range is not empty
-            return self._timeline.switching_policy(Switches(stage[kept], state[kept], lower[kept], pair[kept]))
+        `table` has each next state's heights between the points of `union`.
+        """
+        merged = branches.chances @ table
+        rewards = self._axis.added(stage, branches.reward)
+        steps_there = merged[:, 1:] != merged[:, :-1]
+        any_point = union[0] + rewards[0]  # so that even a constant function has one
+        points = self._distinct(np.append((union + rewards[:, None])[steps_there], any_point))
+        columns = np.searchsorted(union, self._goal_in_each_step(points) - rewards[:, None], side="right")
+        by_branch = np.take_along_axis(merged, columns, axis=1)
+        clock.current().work += BREAKPOINT_WORK * by_branch.size
+        if len(by_branch) == len(branches.first):
+            return points, by_branch
+        return points, np.add.reduceat(by_branch, branches.first)
 
-        goals = goal - np.arange(span + 1)
-        starts = np.sum(
-            [axis.start[state] * functions[state].at(goals) for state in np.flatnonzero(axis.start)], axis=0
-        )
-        return Induction(starts, lambda cell: np.array([steps.at(goals[cell]) for steps in functions]), policy)
+    def _distinct(self, points: Array) -> Array:
+        """The distinct points, ascending. Off a lattice, those that differ only by noise are one."""
+        return np.unique(points) if isinstance(self._axis, Lattice) else merge(points)[0]
+
+    def _goal_in_each_step(self, points: Array) -> Array:
+        """A goal below all the points, and one just past each."""
+        return np.append(-np.inf, points + self._axis.tally.slack)

@@ -13,7 +13,6 @@ from varlp.errors import ModelError
 from varlp.measures.costs import Cost
 from varlp.measures.payoff import Payoff
 from varlp.measures.pricing import Charge
-from varlp.model import MDP
 from varlp.results.policy import Policy
 from varlp.results.rules import Rules
 from varlp.settings.base import Cheapest, Setting
@@ -27,69 +26,84 @@ from varlp.tolerances import POLICY_SUM, SAME_VALUE
 
 
 class StagedMeans(Setting):
+    """The setting of a problem over `count` stages in which no tail is priced."""
+
     follows_x = False
 
     def __init__(self, stages: Stages, start: Array, direction: int, count: int) -> None:
-        self.mdp, self.stages, self.start, self.direction = stages.mdp, stages, start, direction
+        self.mdp = stages.mdp
+        self.stages = stages
+        self.start = start
+        self.direction = direction
         self._timeline = Timeline(Unaugmented(stages, count, start), direction)
 
     def per_use(self, charge: Charge, weight: float) -> Array:
-        return self._timeline.per_use(charge, weight, False)
+        return self._timeline.per_use(charge, weight, optimistic=False)
 
     def opening_policy(self) -> Policy:
         return self._timeline.best_mean_policy()
 
     def cheapest(self, cost: Cost, never: Cost | None) -> Cheapest | None:
         """A stage keeps the next one's rules while they are still best, so most stages share theirs."""
-        per_use = cost.as_means(self.stages.usage_size)
-        states, plan, last = np.arange(self.mdp.n_states), [], None
-        for stage, by_pair, values in self.stages.backups(per_use):
+        states = np.arange(self.mdp.n_states)
+        plan = []  # from the last stage back
+        last_model = None
+        for stage, by_pair, values in self.stages.backups(cost.as_means(self.stages.usage_size)):
             model = self.mdp.at(stage)
-            if model is not last:
-                choice, deciding = model.first_pair[:-1], np.flatnonzero(np.diff(model.first_pair) > 1)
+            if model is not last_model:
+                last_model = model
+                deciding = np.flatnonzero(np.diff(model.first_pair) > 1)  # the states that have a choice
+                held = None  # their pairs in the rules of the next stage
             least = values[deciding]
-            if model is not last or (by_pair[choice[deciding]] > least + SAME_VALUE * np.abs(least)).any():
+            if held is None or (by_pair[held] > least + SAME_VALUE * np.abs(least)).any():
                 choice = segment_argmin(by_pair, model.first_pair, model.pair_state)
-                rules, last = Rules.always(states, model.pair_action[choice]), model
+                held = choice[deciding]
+                rules = Rules.always(states, model.pair_action[choice])
             plan.append(rules)
         total = float(self.from_start(values)) + cost.constant
         return Cheapest(
             lambda: self._timeline.policy(plan[::-1]), total, total, values + cost.constant, guaranteed=True
         )
 
-    def _flows(self, policy: Policy) -> Iterator[tuple[MDP, Array]]:
-        """Each stage's model and the flow of its pairs; and last, the probability of each final state."""
+    def _flows(self, policy: Policy) -> Iterator[Array]:
+        """The flow of each stage's pairs; and last, the probability of each final state."""
         mass = self.start
         for stage in range(self._timeline.axis.count):
             tick(f"evaluating a policy, stage {stage}")
-            model, state = self.mdp.at(stage), np.flatnonzero(mass)
+            model = self.mdp.at(stage)
+            state = np.flatnonzero(mass)
             rules = rules_for(policy, stage, state, np.zeros(len(state)))
-            rules, flow = rules[mass[rules.state] > 0], np.zeros(model.n_pairs)
+            rules = rules[mass[rules.state] > 0]
+            flow = np.zeros(model.n_pairs)
             flow[model.pair_index(rules.state, rules.action)] = rules.weight * mass[rules.state]
             if abs(flow.sum() - 1) > POLICY_SUM:
                 raise ModelError(f"the policy's probabilities at stage {stage} do not sum to 1; correct them")
-            yield model, flow
+            yield flow
             mass = model.transitions.pushed(flow)
-        yield model, mass
+        yield mass
 
     def _evaluate(self, policy: Policy) -> Evaluation:
-        usage, discount = np.zeros(self.stages.usage_size), self.stages.discount
-        for stage, (_, flow) in enumerate(self._flows(policy)):
-            usage[self.stages.block(stage) if stage < self._timeline.axis.count else self.stages.final] += (
-                discount**stage * flow
-            )
+        stages = self.stages
+        usage = np.zeros(stages.usage_size)
+        for stage, flow in enumerate(self._flows(policy)):
+            block = stages.block(stage) if stage < self._timeline.axis.count else stages.final
+            usage[block] += stages.discount**stage * flow
         return Evaluation(policy, usage, None)
 
     def blend(self, evaluation: Evaluation) -> Evaluation:
+        """A mixture as one policy, which at each stage acts in proportion to the mixed flows."""
         weights, parts = zip(*evaluation.policy.components)
         if len(parts) == 1:
             return evaluation
         plan = []
-        for stage, flows in zip(range(self._timeline.axis.count), zip(*map(self._flows, parts))):
-            model, flow = flows[0][0], np.array(weights) @ np.array([each for _, each in flows])
-            pairs, fallback = np.flatnonzero(flow), self._timeline.best_mean_rules(stage).action
+        for stage, *by_part in zip(range(self._timeline.axis.count), *map(self._flows, parts)):
+            model = self.mdp.at(stage)
+            flow = np.array(weights) @ np.array(by_part)
+            pairs = np.flatnonzero(flow)
+            fallback = self._timeline.best_mean_rules(stage).action
+            totals = np.zeros(len(pairs))
             plan.append(
-                Rules.from_flows(model.pair_state[pairs], 0.0 * pairs, model.pair_action[pairs], flow[pairs], fallback)
+                Rules.from_flows(model.pair_state[pairs], totals, model.pair_action[pairs], flow[pairs], fallback)
             )
         return replace(evaluation, policy=self._timeline.policy(plan))
 

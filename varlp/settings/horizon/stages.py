@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,17 @@ from varlp.settings.transient import Transient
 from varlp.tolerances import REWARD_RELATIVE, SAME_VALUE
 
 END = "(end)"
+ROUNDED_AT_ONCE = 1_000_000  # discounted rewards
+TICK_EVERY = 16  # stages
+REWARD = Charge(lambda model, _: model.pair_values(), is_reward=True)
+
+
+class Rounded(NamedTuple):
+    """The rewards of some stages, in whole steps."""
+
+    least: Array  # by stage, the fewest steps that it can add
+    most: Array
+    errors: tuple[float, float]  # the range of the true sum minus the rounded one
 
 
 class Stages:
@@ -33,20 +45,26 @@ class Stages:
     """
 
     def __init__(self, mdp: MDP, length: int | None, discount: float, terminal: Array, by_stage: bool) -> None:
-        self.mdp, self.length, self.discount, self.terminal = mdp, length, discount, terminal
+        self.mdp = mdp
+        self.length = length
+        self.discount = discount
+        self.terminal = terminal
         self.check_count(length or 1)
-        self.models = list(dict.fromkeys(mdp.stages[:length] or [mdp]))
+        self.models = list(dict.fromkeys(mdp.stages[:length] or [mdp]))  # the distinct ones
         self.lowest = min(float(model.reward_levels[0][0]) for model in self.models)
         self.highest = max(float(model.reward_levels[0][-1]) for model in self.models)
         if by_stage and length is not None:
             check_memory(40.0 * length * mdp.n_pairs, f"a cost for each of {length:,} stages", "use a shorter horizon")
-            self._block, self._leaders = list(range(length)), list(range(length))
+            self._block_of_stage = list(range(length))
+            self._first_stage_of_block = list(range(length))
         else:
             number = {model: index for index, model in enumerate(self.models)}
-            self._block = [number[model] for model in mdp.stages[:length]]
-            self._leaders = np.unique(self._block, return_index=True)[1].tolist() or [0]
-        self._first = offsets([*(mdp.at(stage).n_pairs for stage in self._leaders), mdp.n_states]).tolist()
-        self.usage_size, self.final = self._first[-1], slice(*self._first[-2:])
+            self._block_of_stage = [number[model] for model in mdp.stages[:length]]  # empty if one model serves all
+            self._first_stage_of_block = np.unique(self._block_of_stage, return_index=True)[1].tolist() or [0]
+        block_sizes = [mdp.at(stage).n_pairs for stage in self._first_stage_of_block]
+        self._first_in_block = offsets([*block_sizes, mdp.n_states]).tolist()
+        self.usage_size = self._first_in_block[-1]
+        self.final = slice(self._first_in_block[-2], self.usage_size)
         self._orders: dict[int, list[Array]] = {}
 
     @staticmethod
@@ -58,8 +76,9 @@ class Stages:
             )
 
     def block(self, stage: int) -> slice:
-        index = self._block[stage] if self._block else 0
-        return slice(self._first[index], self._first[index + 1])
+        """Where a stage's pairs are, in a cost by use or a usage."""
+        index = self._block_of_stage[stage] if self._block_of_stage else 0
+        return slice(self._first_in_block[index], self._first_in_block[index + 1])
 
     @cached_property
     def end(self) -> MDP:
@@ -69,16 +88,21 @@ class Stages:
 
     @cached_property
     def endless(self) -> Transient:
+        """The discounted problem of means that follows a cut-off."""
         return Transient(self.mdp, np.ones(self.mdp.n_states, bool), self.discount)
 
     @property
     def reward_range(self) -> float:
         """One step's, or failing that a size to measure errors by."""
-        return self.highest - self.lowest or float(np.ptp(self.terminal)) or abs(self.highest) or 1.0
+        if self.highest != self.lowest:
+            return self.highest - self.lowest
+        return float(np.ptp(self.terminal)) or abs(self.highest) or 1.0
 
     @property
     def effective_length(self) -> float:
-        return min(self.length or math.inf, 1 / (1 - self.discount) if self.discount < 1 else math.inf)
+        """The horizon, or the sum of all discount factors if that is less."""
+        discounted = 1 / (1 - self.discount) if self.discount < 1 else math.inf
+        return min(self.length or math.inf, discounted)
 
     def count_for(self, negligible: float) -> int:
         """The horizon, or else the stage from which one step's discounted reward range is negligible."""
@@ -90,60 +114,89 @@ class Stages:
     def final_rewards(self, count: int) -> tuple[Array, Array]:
         """By state, the least and the most that is added after `count` stages. They differ for a cut-off tail."""
         if self.length is not None:
-            return (self.terminal * self.discount**count,) * 2
+            final = self.terminal * self.discount**count
+            return final, final
         weight = np.full(self.mdp.n_states, self.discount**count / (1 - self.discount))
         return weight * self.lowest, weight * self.highest
 
-    def rounded(
-        self, count: int, tally: Tally, quantity: str | None = None
-    ) -> tuple[Array, Array, tuple[float, float]]:
-        """The least and most steps that each stage adds, and the range of the true sum minus the rounded one."""
-        least, most, errors = np.empty(count), np.empty(count), np.zeros(2)
-        of_model: dict[MDP, list[int]] = {}
-        for stage in range(count if self.mdp.stages else 0):
-            of_model.setdefault(self.mdp.at(stage), []).append(stage)
-        for model, listed in of_model.items() or [(self.mdp, range(count))]:
+    def rounded(self, count: int, tally: Tally, quantity: str | None = None) -> Rounded:
+        """What rounding does to the reward, or to another quantity, over the first `count` stages."""
+        least = np.empty(count)
+        most = np.empty(count)
+        errors = np.zeros(2)
+        for model, stages in self._stages_by_model(count).items():
             levels = model.reward_levels[0] if quantity is None else np.unique(model.outcome_values(quantity))
-            pieces = 1 if self.discount == 1 else 1 + len(listed) * len(levels) // 1_000_000
-            for stages in np.array_split(np.array(listed), min(pieces, len(listed))):
-                values = np.outer(self.discount ** stages[: 1 if self.discount == 1 else None], levels)
+            for piece, factors in self._in_pieces(np.array(stages), len(levels)):
+                values = np.outer(factors, levels)
                 steps = tally.steps(values)
-                least[stages], most[stages] = steps[:, 0], steps[:, -1]
+                least[piece] = steps[:, 0]
+                most[piece] = steps[:, -1]
                 error = rounding_errors(values, tally.value(steps))
-                errors += np.array([error.min(axis=1).sum(), error.max(axis=1).sum()]) * len(stages) / len(values)
-        return least, most, (float(errors[0]), float(errors[1]))
+                errors += np.array([error.min(axis=1).sum(), error.max(axis=1).sum()]) * len(piece) / len(factors)
+        return Rounded(least, most, (float(errors[0]), float(errors[1])))
+
+    def _stages_by_model(self, count: int) -> Mapping[MDP, Sequence[int]]:
+        if not self.mdp.stages or count == 0:
+            return {self.mdp: range(count)}
+        stages: dict[MDP, list[int]] = {}
+        for stage in range(count):
+            stages.setdefault(self.mdp.at(stage), []).append(stage)
+        return stages
+
+    def _in_pieces(self, stages: Array, n_levels: int) -> Iterator[tuple[Array, Array]]:
+        """A few stages at a time, with their discount factors. Without a discount one factor stands for all."""
+        n_pieces = 1 if self.discount == 1 else 1 + len(stages) * n_levels // ROUNDED_AT_ONCE
+        for piece in np.array_split(stages, min(n_pieces, len(stages))):
+            yield piece, np.ones(1) if self.discount == 1 else self.discount**piece
 
     def per_use(self, charge: Charge, weight: float, after_cut_off: StationaryPolicy | None) -> Array:
-        """After a cut-off, the cost is that of the given policy, or without one the least possible."""
+        """`weight` times a charge, as a cost by use.
+
+        After a cut-off, the cost is that of the given policy, or without one the least possible.
+        """
         if self.length is None:
-            cost, zero = stationary_per_use(self.mdp, charge, weight), np.zeros(self.mdp.n_states)
-            if after_cut_off is None:
-                return np.concatenate((cost, self.endless.solve(cost, zero)[1]))
-            pairs, weights = pairs_of(self.mdp, after_cut_off)
-            by_state = np.bincount(self.mdp.pair_state[pairs], weights * cost[pairs])
-            return np.concatenate((cost, self.endless.values(chain_of(self.mdp, pairs, weights), by_state, zero)))
+            by_pair = stationary_per_use(self.mdp, charge, weight)
+            return np.concatenate((by_pair, self._cost_after_cut_off(by_pair, after_cut_off)))
         counted = np.ones(self.length + 1, bool) if charge.stages is None else charge.stages(self.length)
-        values, first = np.zeros(self.usage_size), self._first
-        for index, stage in enumerate(self._leaders):
+        values = np.zeros(self.usage_size)
+        for stage in self._first_stage_of_block:
             if counted[stage]:
-                values[first[index] : first[index + 1]] = charge.by_pair(self.mdp.at(stage), stage)
+                values[self.block(stage)] = charge.by_pair(self.mdp.at(stage), stage)
         final = self.terminal if charge.is_reward else charge.final
-        values[self.final] = 0.0 if final is None or not counted[-1] else final
+        if final is not None and counted[-1]:
+            values[self.final] = final
         return weight * values
 
+    def _cost_after_cut_off(self, by_pair: Array, policy: StationaryPolicy | None) -> Array:
+        """By state, the discounted cost for ever after: of a policy, or the least."""
+        no_ends = np.zeros(self.mdp.n_states)
+        if policy is None:
+            return self.endless.solve(by_pair, no_ends)[1]
+        pairs, weights = pairs_of(self.mdp, policy)
+        by_state = np.bincount(self.mdp.pair_state[pairs], weights * by_pair[pairs])
+        return self.endless.values(chain_of(self.mdp, pairs, weights), by_state, no_ends)
+
     def expected(self, policy: Policy, usage: Array, charge: Charge) -> float:
-        """After a cut-off it needs a policy that is stationary from there; for any other, the middle of what can be."""
+        """The expected total of a charge, from a policy's usage.
+
+        After a cut-off it needs a policy that is stationary from there. For any other it takes the middle of what can
+        be.
+        """
         if isinstance(policy, HistoryPolicy) and policy.tail is not None and np.isinf(policy.tail.lower).all():
             policy = StationaryPolicy(policy.states, policy.actions, policy.tail)
-        if self.length is not None or isinstance(policy, StationaryPolicy):
-            return float(self.per_use(charge, 1.0, policy if isinstance(policy, StationaryPolicy) else None) @ usage)
-        return float((self.per_use(charge, 0.5, None) - self.per_use(charge, -0.5, None)) @ usage)
+        if isinstance(policy, StationaryPolicy):
+            return float(self.per_use(charge, 1.0, policy) @ usage)
+        if self.length is not None:
+            return float(self.per_use(charge, 1.0, None) @ usage)
+        half_least = self.per_use(charge, 0.5, None)
+        half_most = -self.per_use(charge, -0.5, None)
+        return float((half_least + half_most) @ usage)
 
     def backups(self, per_use: Array) -> Iterator[tuple[int, Array, Array]]:
         """From the last stage back: the stage, each pair's least cost to go, and each state's."""
         values = per_use[self.final]
-        for stage in range((self.length or 0) - 1, -1, -1):
-            if stage % 16 == 0:
+        for stage in reversed(range(self.length or 0)):
+            if stage % TICK_EVERY == 0:
                 tick(f"backward induction, stage {stage}")
             model = self.mdp.at(stage)
             by_pair = model.transitions.expect(values if self.discount == 1 else self.discount * values)
@@ -152,31 +205,32 @@ class Stages:
             yield stage, by_pair, values
 
     def orders(self, direction: int) -> list[Array]:
-        """For each stage, the pairs sorted within each state from best to worst mean. Without a horizon there is
-        one."""
+        """For each stage, each state's pairs from best to worst mean. Without a horizon there is one order."""
         if direction not in self._orders:
             self._orders[direction] = self._ranked(direction)
         return self._orders[direction]
 
     def _ranked(self, direction: int) -> list[Array]:
-        cost, mdp = self.per_use(REWARD, -direction, None), self.mdp
+        mdp = self.mdp
+        cost = self.per_use(REWARD, -direction, None)
         if self.length is None:
             by_pair = cost[: mdp.n_pairs] + self.discount * mdp.transitions.expect(cost[self.final])
             return [np.lexsort((by_pair, mdp.pair_state))]
-        orders: list[Array] = []
-        before = cost[self.final]
+        orders: list[Array] = []  # from the last stage back
+        following = cost[self.final]
         for stage, by_pair, values in self.backups(cost):
             order = np.lexsort((by_pair, mdp.at(stage).pair_state))
-            orders.append(orders[-1] if orders and np.array_equal(order, orders[-1]) else order)
-            if not mdp.stages and np.ptp(values - before) <= SAME_VALUE * np.abs(values).max():
+            if orders and np.array_equal(order, orders[-1]):
+                order = orders[-1]  # the same object, so that the stages can share their rules
+            orders.append(order)
+            if not mdp.stages and np.ptp(values - following) <= SAME_VALUE * np.abs(values).max():
                 break  # the values differ by a constant, so earlier stages rank alike
-            before = values
-        return [orders[-1]] * (self.length - len(orders)) + orders[::-1]
-
-
-REWARD = Charge(lambda model, _: model.pair_values(), is_reward=True)
+            following = values
+        n_earlier = self.length - len(orders)
+        return [orders[-1]] * n_earlier + orders[::-1]
 
 
 def rounding_errors(values: Array, rounded: Array) -> Array:
+    """values - rounded, or 0 where that is only floating-point noise."""
     errors = values - rounded
     return np.where(np.abs(errors) <= REWARD_RELATIVE * np.abs(values), 0.0, errors)
