@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,7 +21,9 @@ from varlp.settings.horizon.stages import rounding_errors
 from varlp.tolerances import NEGLIGIBLE_MASS, POLICY_SUM
 
 MOST_STEPS = 1_000_000
-WIDE_JUMP, FEW_REWARDS = 5_000, 6  # cells, and distinct rewards
+WIDE_JUMP = 5_000  # cells
+FEW_REWARDS = 6  # distinct ones
+OUTLIER = 500  # times the median reward
 LOOK_EVERY = 8  # steps
 PATIENCE = 1_000  # steps, on top of one for each state and each cell of the policy, without any arrival
 
@@ -32,7 +33,8 @@ def hopeful_states(trip: Trip, policy: Policy) -> Array:
     if not isinstance(policy, StationaryPolicy | HistoryPolicy):
         return trip.live
     rules = policy.rules if isinstance(policy, StationaryPolicy) else policy.staged_rules()[1]
-    pairs, used = trip.mdp.find_pairs(rules.state, rules.action), np.zeros(trip.mdp.n_pairs, bool)
+    pairs = trip.mdp.find_pairs(rules.state, rules.action)
+    used = np.zeros(trip.mdp.n_pairs, bool)
     used[pairs[pairs >= 0]] = True
     used |= np.isin(trip.mdp.pair_state, rules.state[pairs < 0])  # so that a run gets there, and the fault is reported
     return trip.live & Router(trip.mdp, used).reaching(trip.goal)
@@ -43,75 +45,114 @@ def _totals_lie_far_apart(trip: Trip, tally: Tally) -> bool:
     sizes = np.abs(tally.steps(trip.mdp.reward_levels[0]))
     if sizes.max() < WIDE_JUMP:
         return False
-    return len(sizes) <= FEW_REWARDS or sizes.max() > WIDE_JUMP / 10 * max(np.median(sizes), 1)
+    return len(sizes) <= FEW_REWARDS or sizes.max() > OUTLIER * max(np.median(sizes), 1)
+
+
+def _farthest_edge(policy: Policy, tally: Tally) -> int:
+    """The largest total, in cells, at which a policy changes its action."""
+    if not isinstance(policy, HistoryPolicy):
+        return 0
+    edges = policy.staged_rules()[1].lower
+    return int(np.abs(edges[np.isfinite(edges)]).max(initial=0) / float(tally.step or 1))
 
 
 class Arrivals:
+    """One forward pass. `thin` is the least probability that matters, or 0 to drop nothing along the way.
+
+    Iterate over it, or ask for its `evaluation`, once.
+    """
+
     def __init__(
         self, trip: Trip, start: Array, policy: Policy, tally: Tally, thin: float, recorded: Recorded | None = None
     ) -> None:
-        self._trip, self._policy, self._recorded = trip, policy, recorded
-        self._negligible = NEGLIGIBLE_MASS * (thin or NEGLIGIBLE_MASS)
-        each = self._negligible / (PATIENCE * len(start)) if thin else 0.0
+        self._trip = trip
+        self._policy = policy
+        self._recorded = recorded
+        self._negligible = NEGLIGIBLE_MASS * (thin or NEGLIGIBLE_MASS)  # what may still be on its way at the end
+        per_row = self._negligible / (PATIENCE * len(start)) if thin else 0.0
         layout = ListedMasses if recorded is None and _totals_lie_far_apart(trip, tally) else WindowedMasses
-        self.masses: Masses = layout(trip.mdp, policy, tally, recorded, start, each)
-        self.usage, self._hopeful, self._stalled = np.zeros(trip.mdp.n_pairs), hopeful_states(trip, policy), False
-        edges = policy.staged_rules()[1].lower if isinstance(policy, HistoryPolicy) else np.zeros(0)
-        self._patience = (
-            PATIENCE + len(start) + int(np.abs(edges[np.isfinite(edges)]).max(initial=0) / float(tally.step or 1))
-        )
+        self.masses: Masses = layout(trip.mdp, policy, tally, recorded, start, per_row)
+        self.usage = np.zeros(trip.mdp.n_pairs)
+        self._hopeful = hopeful_states(trip, policy)
+        self._patience = PATIENCE + len(start) + _farthest_edge(policy, tally)
+        self._steps = 0
+        self._stalled = False
 
     def __iter__(self) -> Iterator[Masses]:
         """The masses before each step. If they stall, what is left circles for ever."""
-        before, since = np.inf, 0
+        at_last_arrival = np.inf  # the probability that was on its way when some last arrived
+        last_arrival = 0
         with Workers() as workers:
-            for self._steps in itertools.count():
+            while True:
                 if self._steps % LOOK_EVERY == 0:
                     on_the_way = float(self.masses.by_state() @ self._hopeful)
                     tick(f"evaluating a policy, step {self._steps}: {on_the_way:.2g} on the way")
-                    if on_the_way < before * (1 - POLICY_SUM):
-                        before, since = on_the_way, self._steps
-                    self._stalled = self._steps - since > self._patience
+                    if on_the_way < at_last_arrival * (1 - POLICY_SUM):
+                        at_last_arrival = on_the_way
+                        last_arrival = self._steps
+                    self._stalled = self._steps - last_arrival > self._patience
                     if on_the_way <= self._negligible or self._stalled:
                         return
                 if self._steps == MOST_STEPS:
                     raise LimitError(
                         f"after {MOST_STEPS:,} steps a probability of {on_the_way:.3g} is still on its way "
-                        "to the goal; "
-                        "give a horizon or a discount"
+                        "to the goal; give a horizon or a discount"
                     )
                 yield self.masses
                 self.masses.advance(self._steps, self.usage, workers)
+                self._steps += 1
 
     def evaluation(self, direction: int) -> Evaluation:
+        """The policy's usage and distribution. A run that never arrives counts as the worst total for `direction`."""
         for _ in self:
             pass
-        trip, recorded = self._trip, self._recorded
-        tally, quantity = (self.masses.tally, None) if recorded is None else (recorded.tally, recorded.quantity)
+        trip = self._trip
+        tally = self.masses.tally if self._recorded is None else self._recorded.tally
+        quantity = None if self._recorded is None else self._recorded.quantity
         state, _, total, mass = self.masses.cells()
-        arrived, amounts = trip.goal[state], trip.mdp.outcome_values(quantity)
-        unfinished = float(mass[~arrived & (self._stalled | ~self._hopeful[state])].sum())
-        steps = np.rint(total[arrived] / float(tally.step or 1)).astype(np.int64)
-        least = int(steps.min(initial=0))
-        cells, index = distinct_keys(steps - least, int(steps.max(initial=0)) - least + 1)
-        values, masses = tally.value(cells + least), np.bincount(index, mass[arrived])
+        arrived = trip.goal[state]
+        still_arriving = self._hopeful[state] & (not self._stalled)
+        stuck = ~arrived & ~still_arriving
+
+        values, masses = _distinct_totals(total[arrived], mass[arrived], tally)
         self.usage *= trip.live[trip.mdp.pair_state]
         mean = float(self.usage @ trip.mdp.pair_values(quantity))
-        if len(circling := state[trip.live[state] & (self._stalled | ~self._hopeful[state])]):
+        circling = state[stuck & trip.live[state]]
+        if len(circling):
             self._count_for_ever(np.unique(circling))
+        unfinished = float(mass[stuck].sum())
         if unfinished:
-            at, mean = len(values) * (direction < 0), -direction * np.inf
-            values, masses = np.insert(values, at, mean), np.insert(masses, at, unfinished)
-        errors = rounding_errors(amounts, tally.value(tally.steps(amounts))) * self._steps * tally.rounds
-        rounding = min(0.0, float(errors.min())), max(0.0, float(errors.max()))
-        cut = self._negligible * bool(mass[self._hopeful[state]].any() and not self._stalled)
-        pooled = cut * bool(amounts.min() < 0), cut * bool(amounts.max() > 0)
-        return Evaluation(self._policy, self.usage, Distribution(values, masses, rounding, unfinished, mean, pooled))
+            mean = -direction * np.inf
+            worst = len(values) if direction < 0 else 0
+            values = np.insert(values, worst, mean)
+            masses = np.insert(masses, worst, unfinished)
+
+        amounts = trip.mdp.outcome_values(quantity)
+        left_out = self._negligible if mass[still_arriving].any() else 0.0
+        pooled = (left_out if amounts.min() < 0 else 0.0, left_out if amounts.max() > 0 else 0.0)
+        distribution = Distribution(values, masses, self._rounding(amounts, tally), unfinished, mean, pooled)
+        return Evaluation(self._policy, self.usage, distribution)
+
+    def _rounding(self, amounts: Array, tally: Tally) -> tuple[float, float]:
+        """The range of the true total minus the rounded one, over the steps that were taken."""
+        if not tally.rounds:
+            return 0.0, 0.0
+        errors = rounding_errors(amounts, tally.value(tally.steps(amounts))) * self._steps
+        return min(0.0, float(errors.min())), max(0.0, float(errors.max()))
 
     def _count_for_ever(self, states: Array) -> None:
         """Runs circle in these states, so the pairs that they take are used without end."""
-        mdp, later = self._trip.mdp, np.zeros(len(self.usage))
+        mdp = self._trip.mdp
+        later_usage = np.zeros(len(self.usage))
         with Workers() as workers:
             for step in range(min(mdp.n_states, PATIENCE)):
-                self.masses.advance(self._steps + step, later, workers)
-        self.usage[(later > 0) & np.isin(mdp.pair_state, states)] = np.inf
+                self.masses.advance(self._steps + step, later_usage, workers)
+        self.usage[(later_usage > 0) & np.isin(mdp.pair_state, states)] = np.inf
+
+
+def _distinct_totals(total: Array, mass: Array, tally: Tally) -> tuple[Array, Array]:
+    """The distinct totals, ascending, and the probability of each."""
+    steps = np.rint(total / float(tally.step or 1)).astype(np.int64)
+    least = int(steps.min(initial=0))
+    cells, index = distinct_keys(steps - least, int(steps.max(initial=0)) - least + 1)
+    return tally.value(cells + least), np.bincount(index, mass)

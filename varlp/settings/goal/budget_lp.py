@@ -13,7 +13,7 @@ from scipy import sparse
 
 from varlp._util.arrays import Array, members
 from varlp._util.clock import tick
-from varlp._util.types import UserInput
+from varlp._util.types import Matrix, UserInput
 from varlp.lp.program import Basis, Block
 from varlp.measures.costs import Cost
 from varlp.measures.payoff import Payoff
@@ -27,7 +27,10 @@ from varlp.tolerances import NEGLIGIBLE_FLOW
 
 
 class BudgetOccupancy(Occupancy):
-    """`fallback` is a policy that ends and avoids `never`, for nodes without flow."""
+    """A node is a position of the layout at a level. All levels above the window count as the one just `beyond` it.
+
+    `fallback` is a policy that ends and avoids `never`, for nodes without flow.
+    """
 
     def __init__(
         self,
@@ -39,103 +42,143 @@ class BudgetOccupancy(Occupancy):
         fallback: HistoryPolicy,
         compact: bool,
     ) -> None:
-        self._mdp, self._window, self._direction, self._fallback = mdp, window, direction, fallback
-        layout, self._beyond = window.layout, window.top + 1
-        n, starts = len(layout.states), np.flatnonzero(start)
-        first_levels = np.minimum(layout.height[starts], self._beyond).astype(np.int64)
-        begun = layout.position[starts] < n
-        keys = self._explored(((first_levels - window.bottom) * n + layout.position[starts])[begun])
-        self._level, self._state = keys // max(n, 1) + window.bottom, keys % max(n, 1)
-        self._node, self._pair = members(layout.first_pair, self._state)
-        self._started = start[starts], layout.position[starts], layout.height[starts]
+        layout = window.layout
+        self._mdp = mdp
+        self._window = window
+        self._layout = layout
+        self._direction = direction
+        self._fallback = fallback
+        self._beyond = window.top + 1
+        self._n_live = len(layout.states)  # also the position of the goal; that of a dead end is the next
+
+        starts = np.flatnonzero(start)
+        self._start_chance = start[starts]
+        self._start_position = layout.position[starts]
+        self._start_level = layout.height[starts]
+        starts_live = self._start_position < self._n_live
+        start_keys = self._keys(self._start_level, self._start_position)[starts_live].astype(np.int64)
+
+        keys = self._reachable(start_keys)
+        self._level, self._position = self._nodes(keys)  # by node
+        self._node, self._pair = members(layout.first_pair, self._position)  # by column
         if never is not None:
-            safe = self._ending_cost(never, self._node, self._pair) == 0
-            self._node, self._pair = self._node[safe], self._pair[safe]
-        column, term, level = self._moves(self._node, self._pair)
-        on = layout.target[term] < n
-        row = np.searchsorted(keys, (np.minimum(level, self._beyond) - window.bottom) * n + layout.target[term])
-        inflow = sparse.csr_array((layout.weight[term][on], (column[on], row[on])), shape=(len(self._pair), len(keys)))
-        rows = np.searchsorted(keys, (first_levels - window.bottom) * n + layout.position[starts])
-        self.rhs = np.bincount(rows[begun], start[starts][begun], len(keys))
+            safe = self._cost_of_total(never) == 0
+            self._node = self._node[safe]
+            self._pair = self._pair[safe]
+
+        self.rhs = np.bincount(np.searchsorted(keys, start_keys), self._start_chance[starts_live], len(keys))
         self.row_blocks = (Block("flow", len(keys), lambda: self._labels(np.arange(len(keys))), "value"),)
         self.column_blocks = (Block("x", len(self._pair), lambda: self._labels(self._node, self._actions())),)
-        self._assemble((self._node, np.arange(len(self._node))), inflow, compact)
+        self._assemble((self._node, np.arange(len(self._node))), self._inflow_matrix(keys), compact)
 
-    def _explored(self, frontier: Array) -> Array:
-        """The reachable nodes, as (level - bottom) * n + position."""
-        layout, bottom, n = self._window.layout, self._window.bottom, len(self._window.layout.states)
-        seen = np.zeros((self._beyond - bottom + 1) * n, bool)
+    def _keys(self, level: Array, position: Array) -> Array:
+        """Nodes as single numbers, in order of level and then of position."""
+        return (np.minimum(level, self._beyond) - self._window.bottom) * self._n_live + position
+
+    def _nodes(self, keys: Array) -> tuple[Array, Array]:
+        """The level and the position of each key."""
+        above_bottom, position = np.divmod(keys, max(self._n_live, 1))
+        return above_bottom + self._window.bottom, position
+
+    def _reachable(self, frontier: Array) -> Array:
+        """The keys of the nodes that can be reached from some, ascending."""
+        layout = self._layout
+        seen = np.zeros((self._beyond - self._window.bottom + 1) * self._n_live, bool)
         while len(frontier):
             tick("building the LP")
             seen[frontier] = True
-            node, term = members(layout.first_term[layout.first_pair], frontier % n)
-            level = np.minimum(frontier[node] // n + layout.shift[term], self._beyond - bottom)
-            frontier = np.unique((level * n + layout.target[term])[layout.target[term] < n])
+            level, position = self._nodes(frontier)
+            node, term = members(layout.first_term[layout.first_pair], position)
+            target = layout.target[term]
+            frontier = np.unique(self._keys(level[node] + layout.shift[term], target)[target < self._n_live])
             frontier = frontier[~seen[frontier]]
         return np.flatnonzero(seen)
 
-    def _moves(self, node: Array, pair: Array) -> tuple[Array, Array, Array]:
-        column, term = members(self._window.layout.first_term, pair)
-        return column, term, self._level[node[column]] + self._window.layout.shift[term]
+    def _outcomes(self) -> tuple[Array, Array, Array]:
+        """For each outcome of each column: the column, its term, and the level that it leads to."""
+        column, term = members(self._layout.first_term, self._pair)
+        return column, term, self._level[self._node[column]] + self._layout.shift[term]
+
+    def _inflow_matrix(self, keys: Array) -> Matrix:
+        """For each column, the chance that it leads to each node."""
+        column, term, level = self._outcomes()
+        target = self._layout.target[term]
+        goes_on = target < self._n_live
+        row = np.searchsorted(keys, self._keys(level, target))
+        entries = (self._layout.weight[term][goes_on], (column[goes_on], row[goes_on]))
+        return sparse.csr_array(entries, shape=(len(self._pair), len(keys)))
 
     def _paid(self, cost: Cost, position: Array, level: Array) -> Array:
         """On getting to a position at a level. Beyond the window X's cost is linear, so it is paid as it accrues."""
-        window, n = self._window, len(self._window.layout.states)
-        paid = window.slope(cost, self._beyond) * np.maximum(level - self._beyond, 0)
-        paid = paid + np.where(position == n, cost.payoff(window.totals(np.minimum(level, self._beyond))), 0.0)
-        return np.where(position > n, cost.payoff(np.array([-self._direction * np.inf]))[0], paid)
+        accrued = self._window.slope(cost, self._beyond) * np.maximum(level - self._beyond, 0)
+        at_goal = cost.payoff(self._window.totals(np.minimum(level, self._beyond)))
+        at_dead_end = cost.payoff(np.array([-self._direction * np.inf]))[0]
+        paid = accrued + np.where(position == self._n_live, at_goal, 0.0)
+        return np.where(position > self._n_live, at_dead_end, paid)
 
-    def _ending_cost(self, cost: Cost, node: Array, pair: Array) -> Array:
-        layout, (column, term, level) = self._window.layout, self._moves(node, pair)
-        return np.bincount(column, layout.weight[term] * self._paid(cost, layout.target[term], level), len(pair))
+    def _cost_of_total(self, cost: Cost) -> Array:
+        """By column, the expected part of X's cost that is paid on its step."""
+        column, term, level = self._outcomes()
+        paid = self._paid(cost, self._layout.target[term], level)
+        return np.bincount(column, self._layout.weight[term] * paid, len(self._pair))
 
     def _coefficients(self, cost: Cost) -> Array:
-        own = self._ending_cost(cost, self._node, self._pair)
-        return own if cost.per_use is None else own + cost.per_use[self._window.layout.pairs[self._pair]]
+        of_total = self._cost_of_total(cost)
+        return of_total if cost.per_use is None else of_total + cost.per_use[self._layout.pairs[self._pair]]
 
     def constant(self, cost: Cost) -> float:
-        chance, position, level = self._started
-        return cost.constant + float(chance @ self._paid(cost, position, level))
+        return cost.constant + float(self._start_chance @ self._paid(cost, self._start_position, self._start_level))
 
     def prices(self, payoff: Payoff) -> bool:
-        start = np.zeros(self._mdp.n_states)
-        start[self._window.layout.height.argmin()] = 1
-        return Window(self._window.layout, self._window.tally, start, payoff).top <= self._window.top
+        lowest_start = np.zeros(self._mdp.n_states)
+        lowest_start[self._layout.height.argmin()] = 1
+        return Window(self._layout, self._window.tally, lowest_start, payoff).top <= self._window.top
+
+    def _states(self) -> Array:
+        """By node, its state in the model."""
+        return self._layout.states[self._position]
 
     def _accumulated(self) -> Array:
-        layout = self._window.layout
-        return self._window.totals(self._level - layout.height[layout.states[self._state]])
+        """By node, the reward so far."""
+        return self._window.totals(self._level - self._layout.height[self._states()])
 
     def _actions(self) -> Array:
-        return self._mdp.pair_action[self._window.layout.pairs[self._pair]]
+        """By column, its action in the model."""
+        return self._mdp.pair_action[self._layout.pairs[self._pair]]
 
     def _labels(self, nodes: Array, actions: Array | None = None) -> dict[str, list[UserInput]]:
-        layout = self._window.layout
-        decided, name = (self._level[nodes] == self._beyond).tolist(), "high" if layout.sign > 0 else "low"
-        totals = [name if over else total for over, total in zip(decided, self._accumulated()[nodes].tolist())]
-        labels = {"state": labels_at(self._mdp.states, layout.states[self._state[nodes]]), "accumulated": totals}
-        return labels if actions is None else labels | {"action": labels_at(self._mdp.actions, actions)}
+        name = "high" if self._layout.sign > 0 else "low"
+        is_decided = (self._level[nodes] == self._beyond).tolist()
+        totals = [name if decided else total for decided, total in zip(is_decided, self._accumulated()[nodes].tolist())]
+        labels = {"state": labels_at(self._mdp.states, self._states()[nodes]), "accumulated": totals}
+        if actions is not None:
+            labels["action"] = labels_at(self._mdp.actions, actions)
+        return labels
 
     def _chosen_by(self, policy: Policy) -> Array:
         """By column: whether a deterministic policy takes it."""
         assert isinstance(policy, HistoryPolicy) and policy.tail is not None
-        rule = policy.tail.find(self._window.layout.states[self._state], policy.tally.settled(self._accumulated()))[0]
+        rule, _ = policy.tail.find(self._states(), policy.tally.settled(self._accumulated()))
         return self._actions() == policy.tail.action[rule][self._node]
 
     def _policy(self, x: Array, indifferent: bool) -> Policy:
-        layout, flow = self._window.layout, np.where(x > NEGLIGIBLE_FLOW, x, 0.0)
+        is_decided = self._level == self._beyond
+        flow = np.where(x > NEGLIGIBLE_FLOW, x, 0.0)
         if indifferent:
-            flow[self._level[self._node] == self._beyond] = 0.0
-        idle = np.bincount(self._node, flow, len(self._state)) == 0
-        flow[idle[self._node] & self._chosen_by(self._fallback)] = 1.0
-        node, tail = self._node[flow > 0], self._fallback.tail
+            flow[is_decided[self._node]] = 0.0
+        is_idle = np.bincount(self._node, flow, len(self._position)) == 0
+        flow[is_idle[self._node] & self._chosen_by(self._fallback)] = 1.0
+
+        lower = self._accumulated()
+        if self._layout.sign < 0:  # a decided node stands for all lower totals too
+            lower = np.where(is_decided, -np.inf, lower)
+        tail = self._fallback.tail
         assert tail is not None
-        lower = np.where((self._level == self._beyond) & (layout.sign < 0), -np.inf, self._accumulated())
         fallback = tail.action[np.searchsorted(tail.state, np.arange(self._mdp.n_states))]
-        rules = Rules.from_flows(
-            layout.states[self._state[node]], lower[node], self._actions()[flow > 0], flow[flow > 0], fallback
-        )
+        used = flow > 0
+        node = self._node[used]
+        rules = Rules.from_flows(self._states()[node], lower[node], self._actions()[used], flow[used], fallback)
         return HistoryPolicy.of_stages(self._mdp, [], self._window.tally, rules)
 
     def _basis(self, policy: Policy) -> Basis:
-        return Basis(self._chosen_by(policy), np.zeros(len(self._state), bool))
+        return Basis(self._chosen_by(policy), np.zeros(len(self._position), bool))

@@ -18,8 +18,12 @@ EXACT_MEANS_UP_TO = 5_000  # outcomes; in a larger model, actions that tie on ri
 
 
 class Trip:
+    """A model with a goal. Any other state is *live* if some way leads from it to the goal, and *dead* if none does."""
+
     def __init__(self, mdp: MDP, goal: Array) -> None:
-        self.mdp, self.goal, self.hop = mdp, goal, mdp.step_forms.direct
+        self.mdp = mdp
+        self.goal = goal
+        self.hop = mdp.step_forms.direct
         self.term_state = owners(self.hop.first_term[self.hop.first_option])
         self._moving = ~goal[self.term_state]
         self.fewest_steps = Router(mdp, np.ones(mdp.n_pairs, bool)).steps_to(goal)
@@ -50,37 +54,44 @@ class Trip:
         Where arriving is not sure, the first is the safest. Where the best mean is unbounded, it is the quickest.
         """
         if direction not in self._ranked:
-            mdp, cost = self.mdp, -direction * self.mdp.pair_values()
-            try:
-                choice, values = self._least_mean(cost)
-            except Unbounded:
-                choice, values = self._least_mean(np.ones(mdp.n_pairs))
-            if np.isinf(values).any():
-                choice = np.where(np.isinf(values), self.safest[0], choice)
-            by_pair = cost + mdp.transitions.expect(values)
-            by_pair[choice] = -np.inf
-            self._ranked[direction] = (
-                np.lexsort((by_pair, mdp.pair_state)),
-                np.abs(np.where(np.isinf(values), 0, values)),
-            )
+            self._ranked[direction] = self._rank(-direction * self.mdp.pair_values())
         return self._ranked[direction]
 
+    def _rank(self, cost: Array) -> tuple[Array, Array]:
+        mdp = self.mdp
+        try:
+            choice, values = self._least_mean(cost)
+        except Unbounded:
+            choice, values = self._least_mean(np.ones(mdp.n_pairs))
+        may_not_arrive = np.isinf(values)
+        if may_not_arrive.any():
+            choice = np.where(may_not_arrive, self.safest[0], choice)
+        by_pair = cost + mdp.transitions.expect(values)
+        by_pair[choice] = -np.inf
+        return np.lexsort((by_pair, mdp.pair_state)), np.abs(np.where(may_not_arrive, 0, values))
+
     def _least_mean(self, cost: Array) -> tuple[Array, Array]:
+        """A pair for each state, and its expected cost until the goal. In a large model those are estimates."""
         mdp = self.mdp
         if mdp.transitions.size <= EXACT_MEANS_UP_TO or self.dead.any() or cost.min() < 0:
             return Transient(mdp, self.live).solve(cost, np.where(self.dead, np.inf, 0.0))
         by_pair = self.runs.warmed_up(cost, self.fewest_steps * cost.mean())
-        choice = self.runs.ending(
-            segment_argmin(by_pair, mdp.first_pair, mdp.pair_state), self.live[mdp.pair_state], self.goal
-        )
+        greedy = segment_argmin(by_pair, mdp.first_pair, mdp.pair_state)
+        choice = self.runs.ending(greedy, self.live[mdp.pair_state], self.goal)
         return choice, by_pair[choice]
 
     def paying_cycles(self, direction: int) -> list[Array]:
         """The states of each end component in which circling gains without bound."""
-        mdp, cost, found = self.mdp, -direction * self.mdp.pair_values(), list[Array]()
-        if cost.min() >= 0 or not np.any((cost < 0) & (mdp.transitions.lowest(1.0 * self.live) > 0)):
+        mdp = self.mdp
+        cost = -direction * mdp.pair_values()
+        if cost.min() >= 0:
             return []
-        component, live = end_components(mdp, self.live[mdp.pair_state])[0], self.live.copy()
+        stays_live = mdp.transitions.lowest(1.0 * self.live) > 0
+        if not np.any(stays_live & (cost < 0)):
+            return []
+        component, _ = end_components(mdp, self.live[mdp.pair_state])
+        live = self.live.copy()
+        found: list[Array] = []
         while True:
             try:
                 Transient(mdp, live).solve(cost, np.zeros(mdp.n_states))
@@ -90,6 +101,7 @@ class Trip:
                 live &= ~np.isin(component, component[cycle.states])
 
     def unbounded(self, states: Array) -> NoFiniteOptimum:
+        """The error for a cycle through these states that pays."""
         return NoFiniteOptimum(
             f"the optimum is unbounded: a policy can circle through {listing(labels_at(self.mdp.states, states))} for "
             "as long as it likes, gaining on each round; correct those rewards, or give a horizon or a discount",
@@ -98,6 +110,7 @@ class Trip:
 
 
 def never_arrives(chance: float, needed: str) -> NoFiniteOptimum:
+    """The error for a goal that is reached too rarely. `needed` says what that makes infinite."""
     return NoFiniteOptimum(
         f"the best chance of arriving at the goal is {chance:.6g}, and a run that never arrives counts as the worst "
         f"outcome, so {needed}; add the states where runs stop to until=, or ask for a less extreme ValueAtRisk"
