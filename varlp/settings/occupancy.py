@@ -35,30 +35,47 @@ class Occupancy(ABC):
     column_blocks: tuple[Block, ...]
 
     def _assemble(self, outflow: tuple[Array, Array], inflow: Matrix, compact: bool) -> None:
-        """`outflow` lists the (row, column) of each 1. `inflow` has a row for each column. Set `rhs` and blocks
-        first."""
-        (row, column), self._width = outflow, inflow.shape[0]
-        height, self._draws = len(self.rhs), 0
+        """Build `matrix`, once `rhs` and the blocks are set. If `compact`, equal rows of `inflow` become one draw.
+
+        `outflow` lists the (row, column) of each 1. `inflow` has a row for each column.
+        """
+        self._width = inflow.shape[0]  # the columns that are not draws
+        self._draws = 0
+        row, column = outflow
         entries = [(np.ones(len(row)), row, column)]
-        shared, draw = distinct_rows(inflow) if compact else (inflow, row)
-        if shared is inflow:
+        distinct = inflow
+        if compact:
+            distinct, draw = distinct_rows(inflow)
+        if distinct is inflow:
             entries.append((-inflow.data, inflow.indices, owners(inflow.indptr)))
         else:
-            self._draws = count = shared.shape[0]
-            entries.append((-shared.data, shared.indices, self._width + owners(shared.indptr)))
-            entries.append((-np.ones(self._width), height + draw, np.arange(self._width)))
-            entries.append((np.ones(count), height + np.arange(count), self._width + np.arange(count)))
-            self.rhs = np.append(self.rhs, np.zeros(count))
-
-            def numbers() -> dict[str, list[UserInput]]:
-                return {"draw": list(range(count))}
-
-            self.row_blocks += (Block("draw", count, numbers, "post_decision_value"),)
-            self.column_blocks += (Block("w", count, numbers),)
-        data, row, column = (np.concatenate(part) for part in zip(*entries))
+            entries += self._add_draws(distinct, draw)
+        data, row, column = map(np.concatenate, zip(*entries))
         shape = (len(self.rhs), self._width + self._draws)
         self.matrix = sparse.csc_array((data, (row.astype(np.int32), column.astype(np.int32))), shape=shape)
         self.matrix.eliminate_zeros()
+
+    def _add_draws(self, chances: Matrix, draw: Array) -> list[tuple[Array, Array, Array]]:
+        """Add a row and a column for each row of `chances`, given each column's `draw`.
+
+        Returns the new entries of the matrix, as values, rows and columns.
+        """
+        count = chances.shape[0]
+        rows = len(self.rhs) + np.arange(count)
+        columns = self._width + np.arange(count)
+
+        def labels() -> dict[str, list[UserInput]]:
+            return {"draw": list(range(count))}
+
+        self._draws = count
+        self.rhs = np.append(self.rhs, np.zeros(count))
+        self.row_blocks += (Block("draw", count, labels, "post_decision_value"),)
+        self.column_blocks += (Block("w", count, labels),)
+        return [
+            (-chances.data, chances.indices, columns[owners(chances.indptr)]),  # from the draws to the nodes
+            (-np.ones(self._width), rows[draw], np.arange(self._width)),  # from the columns to their draws
+            (np.ones(count), rows, columns),
+        ]
 
     def prices(self, payoff: Payoff) -> bool:
         """Whether the columns tell X apart finely enough for this payoff."""
@@ -74,17 +91,20 @@ class Occupancy(ABC):
         return cost.constant
 
     def policy(self, x: Array, indifferent: bool = False) -> Policy:
-        """The policy with these flows. If nothing but X is priced (`indifferent`), it seeks the best mean once X's
-        side of every threshold is decided."""
+        """The policy with these flows.
+
+        If nothing but X is priced (`indifferent`), it seeks the best mean once X's side of every threshold is decided.
+        """
         return self._policy(x[: self._width], indifferent)
 
     def potentials(self, duals: Array) -> Potentials | None:
-        """None where one backward pass rebuilds them."""
+        """The duals as the potentials that prove a bound; None where one backward pass rebuilds them."""
         return None
 
     def basis(self, policy: Policy) -> Basis:
         """The basis of a deterministic policy."""
-        own, draws = self._basis(policy), np.ones(self._draws, bool)
+        own = self._basis(policy)
+        draws = np.ones(self._draws, bool)
         return Basis(np.concatenate((own.columns, draws)), np.concatenate((own.rows, ~draws)))
 
     @abstractmethod
@@ -98,10 +118,18 @@ class Occupancy(ABC):
 
 
 def pair_block(mdp: MDP, name: str, pairs: Array) -> Block:
-    labels = {"state": (mdp.states, mdp.pair_state), "action": (mdp.actions, mdp.pair_action)}
-    return Block(name, len(pairs), lambda: {key: labels_at(names, of[pairs]) for key, (names, of) in labels.items()})
+    """A block with one entry for each of these pairs."""
+
+    def labels() -> dict[str, list[UserInput]]:
+        return {
+            "state": labels_at(mdp.states, mdp.pair_state[pairs]),
+            "action": labels_at(mdp.actions, mdp.pair_action[pairs]),
+        }
+
+    return Block(name, len(pairs), labels)
 
 
 def state_block(mdp: MDP, name: str, dual_name: str = "", states: Array | None = None) -> Block:
+    """A block with one entry for each of these states, or for all."""
     chosen = np.arange(mdp.n_states) if states is None else states
     return Block(name, len(chosen), lambda: {"state": labels_at(mdp.states, chosen)}, dual_name)

@@ -9,8 +9,6 @@ arrives at a policy that does not end, the cycle at fault has a negative cost.
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 from scipy import sparse
 
@@ -38,37 +36,52 @@ WARM_UP_SWEEPS = 20
 
 
 class Transient:
+    """The runs of a model that end on leaving its `live` states. A *choice* is a pair for each state."""
+
     def __init__(self, mdp: MDP, live: Array, discount: float = 1.0) -> None:
-        self.mdp, self.live, self.discount = mdp, live, discount
+        self.mdp = mdp
+        self.live = live
+        self.discount = discount
         self._states = np.flatnonzero(live)
-        self._last: Array | None = None
+        self._last_choice: Array | None = None  # where the next solve starts
 
     def _factorised(self, chain: Matrix) -> Foreign:
+        """A solver for I - discount * P among the live states."""
         among = restricted(chain, self._states)
         identity = sparse.eye_array(len(self._states)) if sparse.issparse(among) else np.eye(len(among))
-        if (solve := solver(identity - self.discount * among)) is None:
+        solve = solver(identity - self.discount * among)
+        if solve is None:
             raise SolverError("a policy takes too long to end for double precision; remove extremely rare exits")
         return solve
 
     def values(self, chain: Matrix, cost: Array, ends: Array) -> Array:
-        """Of a policy that ends, given its chain and its cost by state."""
+        """The values of a policy that ends, given its chain and its cost by state."""
         values = np.where(self.live, 0.0, ends)
         if len(self._states):
             solve = self._factorised(chain)
             for _ in range(2):  # the second round refines
-                values[self._states] += solve((cost + self.discount * (chain @ values) - values)[self._states])
+                residual = cost + self.discount * (chain @ values) - values
+                values[self._states] += solve(residual[self._states])
         return values
 
     def usage(self, policy: Policy, start: Array) -> Array:
         """The expected, discounted, uses of each pair by a stationary policy that ends."""
         pairs, weights = pairs_of(self.mdp, policy)
-        visits, usage = np.zeros(self.mdp.n_states), np.zeros(self.mdp.n_pairs)
         chain = chain_of(self.mdp, pairs, weights)
-        among = self if self.discount < 1 else Transient(self.mdp, self.live & reachable(chain, start > 0))
-        if len(among._states):
-            visits[among._states] = np.maximum(among._factorised(chain)(start[among._states], True), 0.0)
-        usage[pairs] = weights * visits[self.mdp.pair_state[pairs]]
+        among = self
+        if self.discount >= 1:  # the policy may circle in states that it never gets to
+            among = Transient(self.mdp, self.live & reachable(chain, start > 0))
+        usage = np.zeros(self.mdp.n_pairs)
+        usage[pairs] = weights * among._visits(chain, start)[self.mdp.pair_state[pairs]]
         return usage
+
+    def _visits(self, chain: Matrix, start: Array) -> Array:
+        """The expected, discounted, visits to each live state."""
+        visits = np.zeros(self.mdp.n_states)
+        if len(self._states):
+            solve = self._factorised(chain)
+            visits[self._states] = np.maximum(solve(start[self._states], transposed=True), 0.0)
+        return visits
 
     def ending(self, choice: Array, allowed: Array, exits: Array) -> Array:
         """`choice`, changed where it never gets to one of the `exits`."""
@@ -91,39 +104,55 @@ class Transient:
 
         A cost or an end of inf is to be avoided; the value is inf where it cannot be.
         """
-        mdp, exits = self.mdp, ~self.live & np.isfinite(ends)
-        allowed = np.isfinite(cost) & self.live[mdp.pair_state]
-        if not (allowed == self.live[mdp.pair_state]).all() or not (exits | self.live).all():
+        mdp = self.mdp
+        exits = ~self.live & np.isfinite(ends)
+        live_pairs = self.live[mdp.pair_state]
+        allowed = live_pairs & np.isfinite(cost)
+        has_something_to_avoid = (allowed != live_pairs).any() or not (exits | self.live).all()
+        if has_something_to_avoid:
             allowed = sure_pairs(mdp, allowed, exits)
-        able = np.logical_or.reduceat(allowed, mdp.first_pair[:-1])
-        among = self if (able == self.live).all() else Transient(mdp, able, self.discount)
-        cost, ends = np.where(allowed, cost, np.inf), np.where(exits, ends, 0.0)
-        choice = self._last
-        if choice is None or not allowed[choice[able]].all():
-            choice = segment_argmin(among.warmed_up(cost, ends), mdp.first_pair, mdp.pair_state)
-            choice = among.ending(choice, allowed, exits)
-        self._last, values = among._improved(choice, cost, ends, exits)
-        return self._last, np.where(able | exits, values, np.inf)
+        can_end = np.logical_or.reduceat(allowed, mdp.first_pair[:-1])
+        among = self if (can_end == self.live).all() else Transient(mdp, can_end, self.discount)
+        cost = np.where(allowed, cost, np.inf)
+        ends = np.where(exits, ends, 0.0)
 
-    def _improved(self, choice: Array, cost: Array, ends: Array, exits: Array) -> tuple[Array, Array]:
-        mdp, may_circle, seen = self.mdp, self.discount == 1 and cost.min() < 0, set()
-        for number in itertools.count(1):
-            tick(f"policy iteration, round {number}")
+        choice = self._last_choice
+        if choice is None or not allowed[choice[can_end]].all():
+            greedy = segment_argmin(among.warmed_up(cost, ends), mdp.first_pair, mdp.pair_state)
+            choice = among.ending(greedy, allowed, exits)
+        choice, values = among._policy_iteration(choice, cost, ends, exits)
+        self._last_choice = choice
+        return choice, np.where(can_end | exits, values, np.inf)
+
+    def _policy_iteration(self, choice: Array, cost: Array, ends: Array, exits: Array) -> tuple[Array, Array]:
+        """The best choice and its values, from a choice that ends."""
+        mdp = self.mdp
+        may_circle = self.discount == 1 and cost.min() < 0
+        seen: set[int] = set()  # noise can lead back to an earlier choice
+        while True:
+            tick(f"policy iteration, round {len(seen) + 1}")
             chain = mdp.transitions.rows(choice)
-            if may_circle and not reachable(chain.T, exits)[self.live].all():
-                stuck = self.live & ~reachable(chain.T, exits)
-                raise Unbounded(np.flatnonzero(stuck & (closed_classes(chain) >= 0)))
+            if may_circle:
+                self._check_ends(chain, exits)
             values = self.values(chain, np.where(self.live, cost[choice], 0.0), ends)
             by_pair = cost + self.discount * mdp.transitions.expect(values)
             best = segment_argmin(by_pair, mdp.first_pair, mdp.pair_state)
             improves = self.live & (by_pair[best] < by_pair[choice] - SAME_VALUE * np.abs(values).max())
-            if not improves.any() or (key := hash(choice.tobytes())) in seen:
+            key = hash(choice.tobytes())
+            if not improves.any() or key in seen:
                 break
             seen.add(key)
             choice = np.where(improves, best, choice)
-        if self.discount < 1:
-            values += min(0.0, (by_pair[best] - values)[self.live].min(initial=0.0)) / (1 - self.discount)
+        if self.discount < 1:  # allow for the gain that is left, at every step, so that the values are a bound
+            residual = (by_pair[best] - values)[self.live].min(initial=0.0)
+            values += min(0.0, residual) / (1 - self.discount)
         return choice, values
+
+    def _check_ends(self, chain: Matrix, exits: Array) -> None:
+        """Raise `Unbounded`, with the states of its cycles, if a chain can circle for ever."""
+        stuck = self.live & ~reachable(chain.T, exits)
+        if stuck.any():
+            raise Unbounded(np.flatnonzero(stuck & (closed_classes(chain) >= 0)))
 
 
 class StationaryMeans(Setting):
@@ -132,7 +161,10 @@ class StationaryMeans(Setting):
     follows_x = False
 
     def __init__(self, runs: Transient, start: Array, direction: int, dead: Array | None = None) -> None:
-        self.mdp, self.runs, self.start, self.direction = runs.mdp, runs, start, direction
+        self.mdp = runs.mdp
+        self.runs = runs
+        self.start = start
+        self.direction = direction
         self.dead = np.zeros(self.mdp.n_states, bool) if dead is None else dead
 
     def per_use(self, charge: Charge, weight: float) -> Array:
@@ -147,25 +179,29 @@ class StationaryMeans(Setting):
         return found.policy
 
     def cheapest(self, cost: Cost, never: Cost | None) -> Cheapest | None:
-        per_use = cost.as_means(self.mdp.n_pairs)
-        choice, values = self.runs.solve(per_use, np.where(self.dead & (never is not None), np.inf, 0.0))
-        if (least := float(self.from_start(values)) + cost.constant) == np.inf:
+        ends = np.zeros(self.mdp.n_states)
+        if never is not None:
+            ends[self.dead] = np.inf
+        choice, values = self.runs.solve(cost.as_means(self.mdp.n_pairs), ends)
+        least = float(self.from_start(values)) + cost.constant
+        if least == np.inf:
             return None
         return Cheapest(lambda: StationaryPolicy.of_pairs(self.mdp, choice), least, least, values + cost.constant)
 
     def _evaluate(self, policy: Policy) -> Evaluation:
+        """The usage and, if there are dead ends, a distribution that has only the chance of ending in one."""
         usage = self.runs.usage(policy, self.start)
         if not self.dead.any():
             return Evaluation(policy, usage, None)
-        pairs, weights = pairs_of(self.mdp, policy)
-        at_risk = reachable(chain_of(self.mdp, pairs, weights), self.start > 0)[self.dead].any()
-        lost = max(
-            float(usage @ self.mdp.transitions.expect(1.0 * self.dead) + self.start @ self.dead), PROBABILITY_FLOOR
-        )
-        return Evaluation(policy, usage, Distribution([-self.direction * np.inf], [lost * at_risk]))
+        chain = chain_of(self.mdp, *pairs_of(self.mdp, policy))
+        lost = 0.0
+        if reachable(chain, self.start > 0)[self.dead].any():
+            lost = float(usage @ self.mdp.transitions.expect(1.0 * self.dead) + self.start @ self.dead)
+            lost = max(lost, PROBABILITY_FLOOR)
+        return Evaluation(policy, usage, Distribution([-self.direction * np.inf], [lost]))
 
     def policy_of(self, usage: Array, never: Cost | None = None) -> Policy:
-        """In proportion to the flows; where there are none, any way to end."""
+        """The policy that acts in proportion to the flows. Where there are none it takes the quickest way to end."""
         mdp = self.mdp
         idle = np.bincount(mdp.pair_state, usage, mdp.n_states) == 0
         fallback = self.cheapest(Cost(np.ones(mdp.n_pairs)), never)
@@ -173,12 +209,13 @@ class StationaryMeans(Setting):
         flow = usage.copy()
         flow[pairs_of(mdp, fallback.policy)[0][idle]] = 1.0
         pairs = np.flatnonzero(flow)
-        return StationaryPolicy.of_pairs(
-            mdp, pairs, flow[pairs] / np.bincount(mdp.pair_state, flow)[mdp.pair_state[pairs]]
-        )
+        by_state = np.bincount(mdp.pair_state, flow)
+        return StationaryPolicy.of_pairs(mdp, pairs, flow[pairs] / by_state[mdp.pair_state[pairs]])
 
     def blend(self, evaluation: Evaluation) -> Evaluation:
-        return evaluation if len(evaluation.policy.components) == 1 else self.evaluate(self.policy_of(evaluation.usage))
+        if len(evaluation.policy.components) == 1:
+            return evaluation
+        return self.evaluate(self.policy_of(evaluation.usage))
 
     def lp_entries(self, payoff: Payoff, compact: bool = False) -> float:
         return self.mdp.transitions.lp_entries(compact)
@@ -191,11 +228,15 @@ class _StationaryOccupancy(Occupancy):
     """flow[s]:  sum_a x(s,a) - discount * sum_k P(s | k) x(k) = start(s),  for each live state.  dual: value"""
 
     def __init__(self, setting: StationaryMeans, never: Cost | None, compact: bool) -> None:
-        self._setting, self._never, mdp, live = setting, never, setting.mdp, setting.runs.live
+        self._setting = setting
+        self._never = never
+        mdp = setting.mdp
+        live = setting.runs.live
         allowed = live[mdp.pair_state]
         if never is not None:
             allowed = sure_pairs(mdp, allowed, ~live & ~setting.dead)
-        self._pairs, states = np.flatnonzero(allowed), np.flatnonzero(live)
+        self._pairs = np.flatnonzero(allowed)
+        states = np.flatnonzero(live)
         self.rhs = setting.start[states]
         self.row_blocks = (state_block(mdp, "flow", "value", states),)
         self.column_blocks = (pair_block(mdp, "x", self._pairs),)

@@ -28,7 +28,19 @@ from varlp.settings.steady.gain import Components
 from varlp.settings.steady.network import Network
 from varlp.tolerances import NEGLIGIBLE_FLOWS
 
-FlowReadings = list[tuple[Array, Array]]
+FlowReadings = list[tuple[Array, Array]]  # (x, y) by pair, with more and more of the small flows read as 0
+
+
+def _pairs_of_flows(network: Network, homes: Components | None) -> tuple[Array, Array]:
+    """The pairs that have a column x, and those that have a column y."""
+    has_x = np.ones(network.mdp.n_pairs, bool)
+    has_y = np.full(network.mdp.n_pairs, network.components.count > 1)
+    if homes is not None:
+        has_x = homes.inside
+        can_settle = np.bincount(network.node[homes.states], minlength=network.size) > 0
+        _, safe_moves = network.safe(can_settle)
+        has_y[network.moves] &= safe_moves
+    return np.flatnonzero(has_x), np.flatnonzero(has_y)
 
 
 class SteadyOccupancy(Occupancy):
@@ -46,27 +58,30 @@ class SteadyOccupancy(Occupancy):
         pair_cost: Callable[[Cost], Array],
         recover: Callable[[FlowReadings], Policy],
     ) -> None:
-        self._network, self._pair_cost, self._recover = network, pair_cost, recover
-        mdp, multichain = network.mdp, network.components.count > 1
-        size, lasting, passing = mdp.n_states, np.ones(mdp.n_pairs, bool), np.full(mdp.n_pairs, multichain)
-        if homes is not None:
-            lasting = homes.inside
-            can_settle = np.bincount(network.node[homes.states], minlength=network.size) > 0
-            passing[network.moves] &= network.safe(can_settle)[1]
-        self.x_pairs, self._y_pairs = x, y = np.flatnonzero(lasting), np.flatnonzero(passing)
-        self.rhs = np.append(np.zeros(size), start if multichain else 1.0)
+        self._network = network
+        self._pair_cost = pair_cost
+        self._recover = recover
+        mdp = network.mdp
+        x, y = _pairs_of_flows(network, homes)
+        self.x_pairs = x
+        self._y_pairs = y
         self.row_blocks = (state_block(mdp, "balance", "bias"),)
         self.column_blocks = (pair_block(mdp, "x", x),)
         inflow = to_sparse(mdp.transitions.rows(x))
-        if multichain:
+        # Each x has a 1 in its state's balance row. Every column has one in a row after those.
+        if network.components.count > 1:
+            self.rhs = np.append(np.zeros(mdp.n_states), start)
             self.row_blocks += (state_block(mdp, "arrival", "gain"),)
             self.column_blocks += (pair_block(mdp, "y", y),)
             inflow = sparse.block_diag([inflow, to_sparse(mdp.transitions.rows(y))], format="csr")
+            later_row = mdp.n_states + mdp.pair_state[np.append(x, y)]
         else:
+            self.rhs = np.append(np.zeros(mdp.n_states), 1.0)
             self.row_blocks += (Block("total", 1, dual_name="gain"),)
-        second = size + multichain * mdp.pair_state[np.append(x, y)]
-        outflow = np.append(mdp.pair_state[x], second), np.append(np.arange(len(x)), np.arange(len(second)))
-        self._assemble(outflow, inflow, compact)
+            later_row = np.full(len(x), mdp.n_states)
+        rows = np.append(mdp.pair_state[x], later_row)
+        columns = np.append(np.arange(len(x)), np.arange(len(later_row)))
+        self._assemble((rows, columns), inflow, compact)
 
     def _coefficients(self, cost: Cost) -> Array:
         return np.concatenate((self._pair_cost(cost)[self.x_pairs], np.zeros(len(self._y_pairs))))
@@ -88,9 +103,12 @@ class SteadyOccupancy(Occupancy):
     def _basis(self, policy: Policy) -> Basis:
         """Each closed class makes one balance row redundant, and one transient flow too."""
         mdp = self._network.mdp
-        pairs, leaders = pairs_of(mdp, policy)[0], class_leaders(classes_of(mdp, policy))
-        used, rows = np.zeros(mdp.n_pairs, bool), np.zeros(len(self.rhs) - self._draws, bool)
-        used[pairs] = rows[leaders] = True
-        lasting = used[self.x_pairs]
-        used[pairs[leaders]] = False
-        return Basis(np.concatenate((lasting, used[self._y_pairs])), rows)
+        pairs, _ = pairs_of(mdp, policy)
+        leaders = class_leaders(classes_of(mdp, policy))
+        basic_x = np.zeros(mdp.n_pairs, bool)
+        basic_x[pairs] = True
+        basic_y = basic_x.copy()
+        basic_y[pairs[leaders]] = False
+        redundant_rows = np.zeros(len(self.rhs) - self._draws, bool)
+        redundant_rows[leaders] = True
+        return Basis(np.concatenate((basic_x[self.x_pairs], basic_y[self._y_pairs])), redundant_rows)

@@ -33,12 +33,15 @@ def pairs_of(mdp: MDP, policy: Policy) -> tuple[Array, Array]:
     if not isinstance(policy, StationaryPolicy):
         raise ModelError("steady state needs a policy that depends on the state alone; give such a one, or a horizon")
     rules = policy.rules
-    if len(off := np.flatnonzero(np.abs(np.bincount(rules.state, rules.weight, mdp.n_states) - 1) > POLICY_SUM)):
+    sums = np.bincount(rules.state, rules.weight, mdp.n_states)
+    off = np.flatnonzero(np.abs(sums - 1) > POLICY_SUM)
+    if len(off):
         raise ModelError(f"the policy's probabilities in state {mdp.states[off[0]]!r} do not sum to 1; correct them")
     return mdp.pair_index(rules.state, rules.action), rules.weight
 
 
 def classes_of(mdp: MDP, policy: Policy) -> Array:
+    """Each state's closed class under a stationary policy, or -1 if it is transient."""
     return closed_classes(chain_of(mdp, *pairs_of(mdp, policy)))
 
 
@@ -61,26 +64,35 @@ class Absorption:
 
 
 def absorption(chain: Matrix, label: Array, start: Array) -> Absorption:
-    """Solved as a chain that starts again whenever it ends, so that `stationary` does the arithmetic."""
-    count, transient = label.max() + 1, np.flatnonzero(label < 0)
-    node = np.where(label < 0, count + np.cumsum(label < 0) - 1, label)
-    restart = count + len(transient)
-    lump = indicator_matrix(node, restart + 1)
-    blocks = [indicator_matrix(np.full(count, restart), restart + 1), to_sparse(chain[transient]) @ lump]
-    renewal = sparse.vstack([*blocks, sparse.csr_array(start[None] @ lump)], format="csr")
-    reached = np.flatnonzero(reachable(renewal, np.arange(restart + 1) == restart))
-    weights = np.zeros(restart + 1)
+    """Where a chain ends and how it gets there, given each state's closed class.
+
+    It is solved as a chain that starts again whenever it ends, so that `stationary` does the arithmetic. That chain's
+    nodes are the closed classes, the transient states, and one node for starting again.
+    """
+    n_classes = label.max() + 1
+    transient = np.flatnonzero(label < 0)
+    restart = n_classes + len(transient)
+    n_nodes = restart + 1
+    node = np.where(label < 0, n_classes + np.cumsum(label < 0) - 1, label)
+    to_node = indicator_matrix(node, n_nodes)
+    from_classes = indicator_matrix(np.full(n_classes, restart), n_nodes)
+    from_transient = to_sparse(chain[transient]) @ to_node
+    from_restart = sparse.csr_array(start[None] @ to_node)
+    renewal = sparse.vstack([from_classes, from_transient, from_restart], format="csr")
+
+    reached = np.flatnonzero(reachable(renewal, np.arange(n_nodes) == restart))
+    weights = np.zeros(n_nodes)
     weights[reached] = stationary(restricted(renewal, reached))
     visits = np.zeros(len(label))
-    visits[transient] = weights[count:restart] / weights[restart]
-    return Absorption(weights[:count] / weights[:count].sum(), visits)
+    visits[transient] = weights[n_classes:restart] / weights[restart]
+    return Absorption(weights[:n_classes] / weights[:n_classes].sum(), visits)
 
 
 def long_run(chain: Matrix, start: Array) -> Array:
     """The long-run frequency of each state: positive exactly where the chain can end up."""
     label = closed_classes(chain)
     shares = absorption(chain, label, start).shares if label.max() > 0 else np.ones(1)
-    frequencies = np.where(label >= 0, shares[label], 0.0)
+    frequencies = np.where(label >= 0, shares[label], 0.0)  # right for each class of one state
     recurrent = np.flatnonzero(frequencies)
     recurrent = recurrent[np.argsort(label[recurrent], kind="stable")]
     first = offsets(np.bincount(label[recurrent]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from varlp._util.arrays import Array, group_argmin
@@ -14,8 +16,13 @@ from varlp.tolerances import LP_NOISE, PROBABILITY_FLOOR, UNEXPLAINED_FLOW
 
 
 class Flows:
+    """`fallback` has a pair for each state, for those from which no state with flow can be reached."""
+
     def __init__(self, network: Network, start: Array, fallback: Array) -> None:
-        self._network, self._mdp, self._start, self._fallback = network, network.mdp, start, fallback
+        self._network = network
+        self._mdp = network.mdp
+        self._start = start
+        self._fallback = fallback
 
     def _by_state(self, flow: Array) -> Array:
         return np.bincount(self._mdp.pair_state, flow, self._mdp.n_states)
@@ -27,18 +34,24 @@ class Flows:
         pairs = np.flatnonzero(flow)
         return pairs, flow[pairs] / self._by_state(flow)[self._mdp.pair_state[pairs]]
 
+    def _towards(self, flow: Array) -> Array:
+        """A pair for each state, which leads to the states with flow if it can."""
+        return self._network.components.router.lead(self._fallback, self._by_state(flow) > 0)
+
     def _policy(self, flow: Array, choice: Array) -> StationaryPolicy:
         return StationaryPolicy.of_pairs(self._mdp, *self._proportional(flow, choice))
 
     def stationary(self, usage: Array, transient: Array) -> StationaryPolicy:
-        """The one candidate. It has these flows unless they spread over closed classes in a way it cannot."""
-        flow = np.where(self._by_state(usage)[self._mdp.pair_state] > 0, usage, transient)
-        return self._policy(flow, self._network.components.router.lead(self._fallback, self._by_state(flow) > 0))
+        """The policy in proportion to the flows. It has them, unless they spread over classes in a way it cannot."""
+        is_recurrent = self._by_state(usage) > 0
+        flow = np.where(is_recurrent[self._mdp.pair_state], usage, transient)
+        return self._policy(flow, self._towards(flow))
 
     def mixture(self, usage: Array, transient: Array) -> Policy:
         """Policies that each settle in at most one closed class per node, peeled off until no flow is left."""
-        network, mdp = self._network, self._mdp
-        choice = network.components.router.lead(self._fallback, self._by_state(usage) > 0)
+        network = self._network
+        mdp = self._mdp
+        choice = self._towards(usage)
         label = closed_classes(chain_of(mdp, *self._proportional(usage, choice)))
         options = _Options(network, label, self._by_state(usage), transient)
         parts: list[tuple[float, Policy]] = []
@@ -55,11 +68,20 @@ class Flows:
         return MixturePolicy([(weight / (1 - unexplained), policy) for weight, policy in parts])
 
 
+class _Peeled(NamedTuple):
+    """One policy of a mixture."""
+
+    weight: float
+    plan: Array
+    classes: Array  # in which it settles
+
+
 class _Options:
     """What can be done in each node: first the moves, then the closed classes to settle in. Each has flow `left`."""
 
     def __init__(self, network: Network, label: Array, frequency: Array, transient: Array) -> None:
-        self._network, self._n_moves = network, len(network.moves)
+        self._network = network
+        self._n_moves = len(network.moves)
         recurrent = np.flatnonzero(label >= 0)
         class_node = np.zeros(label.max() + 1, int)
         class_node[label[recurrent]] = network.node[recurrent]
@@ -69,9 +91,10 @@ class _Options:
         self._left = np.concatenate((moved, np.bincount(label[recurrent], frequency[recurrent])))
         self._node = np.concatenate((network.origin, class_node))
 
-    def peel(self, start: Array, most: float) -> tuple[float, Array, Array]:
-        """Take each node's fullest option, for as much weight as they have. Returns it, the plan and its classes."""
-        left, is_class = self._left, np.arange(len(self._left)) >= self._n_moves
+    def peel(self, start: Array, most: float) -> _Peeled:
+        """Take each node's fullest option, for as much weight as they all have flow for, and up to `most`."""
+        left = self._left
+        is_class = np.arange(len(left)) >= self._n_moves
         taken = group_argmin(-left - PROBABILITY_FLOOR * is_class, self._node)  # with no flow left, settle
         plan = np.full(self._network.size, SETTLE)
         plan[self._node[taken]] = np.where(is_class[taken], SETTLE, taken)
@@ -79,4 +102,4 @@ class _Options:
         binding = (uses > LP_NOISE) & (left[taken] > LP_NOISE)
         weight = (left[taken][binding] / uses[binding]).min(initial=most)
         left[taken] = np.maximum(left[taken] - weight * uses, 0.0)
-        return weight, plan, taken[is_class[taken]] - self._n_moves
+        return _Peeled(weight, plan, classes=taken[is_class[taken]] - self._n_moves)

@@ -10,11 +10,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from varlp._util.arrays import Array, group_argmin, segment_argmin
 from varlp._util.clock import tick
+from varlp._util.types import Matrix
 from varlp.model import MDP
 from varlp.model.graph import Router, class_leaders, closed_classes, reachable
 from varlp.settings.steady.chain import restricted
@@ -29,18 +31,35 @@ MOST_POLISHING_ROUNDS = 5  # more would only chase noise among tied policies
 
 @dataclass(frozen=True)
 class Gains:
+    """A policy with its gains, and the proof of how low any gains can be."""
+
     choice: Array  # a pair for each state; one closed class in each component
-    base: Array
+    base: Array  # by state; h = base + bias
     bias: Array
     gain: Array  # by component
     floor: Array  # by component: the bound that the bias proves
+
+
+class _Evaluated(NamedTuple):
+    choice: Array  # with one closed class in each component
+    gain: Array
+    bias: Array
+    damped: bool  # see `Poisson`
+
+
+class _Iterated(NamedTuple):
+    found: Gains  # the last policy with the best proof so far, since among tied policies the last proof may be poor
+    last_bias: Array
+    last_floor: Array
 
 
 class Components:
     """End components, given as each state's component and the pairs that stay inside."""
 
     def __init__(self, mdp: MDP, component: Array, inside: Array) -> None:
-        self.mdp, self.component, self.inside = mdp, component, inside
+        self.mdp = mdp
+        self.component = component
+        self.inside = inside
         self.count = int(component.max()) + 1
         self.states = np.flatnonzero(component >= 0)
         self.router = Router(mdp, inside)
@@ -63,9 +82,11 @@ class Components:
         """The bound on each component's gain from one backup, less what rounding could have added."""
         size = np.abs(bias)
         if size.max() < PRECISE_BIAS:
-            return self.least(np.minimum.reduceat(values, self.mdp.first_pair[:-1]) - bias - 4 * EPSILON * size.max())
-        values = values - 2 * EPSILON * self.mdp.transitions.expect(size)  # a far trap's bias should not blur the rest
-        return self.least(np.minimum.reduceat(values, self.mdp.first_pair[:-1]) - bias - 2 * EPSILON * size)
+            noise = 4 * EPSILON * size.max()
+        else:  # state by state, since a far trap's bias should not blur the rest
+            values = values - 2 * EPSILON * self.mdp.transitions.expect(size)
+            noise = 2 * EPSILON * size
+        return self.least(np.minimum.reduceat(values, self.mdp.first_pair[:-1]) - bias - noise)
 
     def shaped(self, cost: Array, base: Array) -> Array:
         """cost + P base - base, rounded down. It has the same gains as `cost`."""
@@ -75,25 +96,25 @@ class Components:
         return cost + drift - 4 * EPSILON * size
 
     def solve(self, cost: Array, preference: Array) -> Gains:
-        """`preference` is a second cost for each pair, which breaks ties in the first policy."""
+        """The least gains. `preference` is a second cost for each pair, which breaks ties in the first policy."""
         unit = np.ptp(cost[self.inside])
         choice = self._first_choice(np.where(self.inside, cost, np.inf), preference, unit)
         zero = np.zeros(self.mdp.n_states)
-        unproven = Gains(choice, zero, zero, zero, np.full(self.count, -np.inf))
+        unproven = Gains(choice, base=zero, bias=zero, gain=zero, floor=np.full(self.count, -np.inf))
         found, bias, floor = self._iterate(cost, zero, unproven, math.inf)
-        if bias.any() and np.any(found.gain - floor > GAIN_GAP * np.abs(found.gain) + SAME_VALUE * unit):
-            found = self._iterate(self.shaped(cost, bias), bias, found, MOST_POLISHING_ROUNDS)[0]
-        total = found.base + found.bias
-        self._last = (found.choice, total / unit) if 0 < np.abs(total).max() < REUSABLE_BIAS * unit else None
+        has_gap = np.any(found.gain - floor > GAIN_GAP * np.abs(found.gain) + SAME_VALUE * unit)
+        if has_gap and bias.any():  # go on with this bias as the base
+            found = self._iterate(self.shaped(cost, bias), bias, found, MOST_POLISHING_ROUNDS).found
+        whole_bias = found.base + found.bias
+        is_reusable = 0 < np.abs(whole_bias).max() < REUSABLE_BIAS * unit
+        self._last = (found.choice, whole_bias / unit) if is_reusable else None
         return found
 
-    def _iterate(self, cost: Array, base: Array, best: Gains, most_rounds: float) -> tuple[Gains, Array, Array]:
-        """Policy iteration from `best.choice`, on a cost shaped by `base`.
-
-        Returns the last policy with the best proof so far, since among tied policies the last proof may be poor; and
-        the last bias and floor.
-        """
-        mdp, choice, seen = self.mdp, best.choice, set[int]()
+    def _iterate(self, cost: Array, base: Array, best: Gains, most_rounds: float) -> _Iterated:
+        """Policy iteration from `best.choice`, on a cost shaped by `base`."""
+        mdp = self.mdp
+        choice = best.choice
+        seen: set[int] = set()  # noise can lead back to an earlier choice
         while True:
             tick(f"policy iteration, round {len(seen) + 1}")
             choice, gain, bias, damped = self._evaluated(choice, cost)
@@ -101,19 +122,23 @@ class Components:
             floor = self.floors(values, bias)
             if floor.sum() >= best.floor.sum():
                 best = Gains(choice, base, bias, gain, floor)
-            if np.all(gain - floor <= GAIN_GAP * np.abs(gain)) and not damped:
+            is_proven = not damped and np.all(gain - floor <= GAIN_GAP * np.abs(gain))
+            if is_proven:
                 break
-            better = segment_argmin(values, mdp.first_pair, mdp.pair_state)
-            improves = values[better] < values[choice] - 16 * EPSILON * (np.abs(bias).max() + np.abs(gain).max())
-            if not improves.any() or len(seen) >= most_rounds or (key := hash(choice.tobytes())) in seen:
+            greedy = segment_argmin(values, mdp.first_pair, mdp.pair_state)
+            noise = 16 * EPSILON * (np.abs(bias).max() + np.abs(gain).max())
+            improves = values[greedy] < values[choice] - noise
+            key = hash(choice.tobytes())
+            if not improves.any() or len(seen) >= most_rounds or key in seen:
                 break
             seen.add(key)
-            choice = np.where(improves, better, choice)
-        return Gains(choice, best.base, best.bias, gain, best.floor), bias, floor
+            choice = np.where(improves, greedy, choice)
+        return _Iterated(Gains(choice, best.base, best.bias, gain, best.floor), bias, floor)
 
-    def _evaluated(self, choice: Array, cost: Array) -> tuple[Array, Array, Array, bool]:
-        """The choice with one closed class in each component, its gain and bias, and whether those are damped."""
-        states, bias = self.states, np.zeros(self.mdp.n_states)
+    def _evaluated(self, choice: Array, cost: Array) -> _Evaluated:
+        """The gain and bias of a choice, once it is led out of all closed classes but the best, and out of traps."""
+        states = self.states
+        bias = np.zeros(self.mdp.n_states)
         for escapes in range(MOST_ESCAPES + 1):
             choice, poisson = self._one_class_each(choice, cost)
             gain, bias[states] = poisson.solve(cost[choice[states]])
@@ -121,44 +146,64 @@ class Components:
                 break
             # Improvement would drain a trap from its rim, a few states a round. Lead all of it out at once.
             height = bias - self.least(bias)[self.component]
-            choice = self.router.lead(choice, (height <= TRAP_RIM * height[states].max()) | (self.component < 0))
-        return choice, gain, bias, poisson.damped
+            outside_trap = (height <= TRAP_RIM * height[states].max()) | (self.component < 0)
+            choice = self.router.lead(choice, outside_trap)
+        return _Evaluated(choice, gain, bias, poisson.damped)
 
     def _first_choice(self, cost: Array, preference: Array, unit: float) -> Array:
-        """Greedy after some value iteration, which starts from the last bias or the distance to the cheapest states."""
-        mdp, begins = self.mdp, self.mdp.first_pair[:-1]
-        values, by_state, slack = cost, np.minimum.reduceat(cost, begins), 0.0
-        spread = np.ptp(by_state[self.states])
-        if self._last is not None:
-            preference = preference.copy()
-            preference[self._last[0]] = -np.inf
-        if spread > 0 and not mdp.transitions.is_dense and mdp.n_states > UNWARMED_UP_TO:
+        """Greedy after some value iteration. A tie goes to the last solve's choice, or else by `preference`."""
+        mdp = self.mdp
+        values = cost
+        least = np.minimum.reduceat(cost, mdp.first_pair[:-1])
+        slack = 0.0
+        is_worth_warming = not mdp.transitions.is_dense and mdp.n_states > UNWARMED_UP_TO
+        if is_worth_warming and np.ptp(least[self.states]) > 0:
             if self._last is None:
-                cheapest = (self.component >= 0) & (by_state <= self.least(by_state)[self.component])
-                bias = np.nan_to_num(self.router.steps_to(cheapest), posinf=0.0) * spread
+                bias = self._guessed_bias(least)
             else:
                 bias = self._last[1] * unit
                 slack = SAME_VALUE * np.abs(bias).max()
-            for _ in range(WARM_UP_SWEEPS):
-                values = mdp.transitions.expect(bias)
-                values += cost
-                by_state = np.minimum.reduceat(values, begins)
-                bias = 0.1 * bias + 0.9 * np.where(self.component >= 0, by_state, 0.0)  # damped, for periodic chains
-        tied = values <= (by_state + SAME_VALUE * np.abs(by_state) + slack)[mdp.pair_state]
+            values, least = self._value_iteration(cost, bias)
+        if self._last is not None:
+            preference = preference.copy()
+            preference[self._last[0]] = -np.inf
+        tied = values <= (least + SAME_VALUE * np.abs(least) + slack)[mdp.pair_state]
         return segment_argmin(np.where(tied, preference, np.inf), mdp.first_pair, mdp.pair_state)
 
+    def _guessed_bias(self, least_cost: Array) -> Array:
+        """The steps to the cheapest states of each component, at the range of the states' costs for each."""
+        cheapest = (self.component >= 0) & (least_cost <= self.least(least_cost)[self.component])
+        return np.nan_to_num(self.router.steps_to(cheapest), posinf=0.0) * np.ptp(least_cost[self.states])
+
+    def _value_iteration(self, cost: Array, bias: Array) -> tuple[Array, Array]:
+        """Each pair's value after a few sweeps from `bias`, and each state's least."""
+        for _ in range(WARM_UP_SWEEPS):
+            values = self.mdp.transitions.expect(bias)
+            values += cost
+            least = np.minimum.reduceat(values, self.mdp.first_pair[:-1])
+            bias = 0.1 * bias + 0.9 * np.where(self.component >= 0, least, 0.0)  # damped, for periodic chains
+        return values, least
+
     def _one_class_each(self, choice: Array, cost: Array) -> tuple[Array, Poisson]:
-        """Where a component has several closed classes, keep the best and lead the others to it."""
-        states, group = self.states, self.component[self.states]
-        chain = restricted(self.mdp.transitions.rows(choice[states]), states)
+        """Where a component has several closed classes, keep the best and lead the others to it.
+
+        Returns that choice and its Poisson equation.
+        """
+        group = self.component[self.states]
+        chain = self._chain(choice)
         label = closed_classes(chain)
         leaders = class_leaders(label)
         if len(leaders) == self.count:
-            return choice, Poisson(chain, group, leaders[np.argsort(group[leaders])])
+            return choice, Poisson(chain, group, anchors=leaders[np.argsort(group[leaders])])
         recurrent = np.flatnonzero(label >= 0)
-        classes = Poisson(restricted(chain, recurrent), label[recurrent], np.searchsorted(recurrent, leaders))
-        kept = group_argmin(classes.solve(cost[choice[states[recurrent]]])[0], group[leaders])
+        classes = Poisson(restricted(chain, recurrent), label[recurrent], anchors=np.searchsorted(recurrent, leaders))
+        class_gain, _ = classes.solve(cost[choice[self.states[recurrent]]])
+        kept = group_argmin(class_gain, group[leaders])
         arrives = np.zeros(self.mdp.n_states, bool)
-        arrives[states] = reachable(chain.T, np.isin(label, kept))
+        arrives[self.states] = reachable(chain.T, np.isin(label, kept))
         choice = self.router.lead(choice, arrives)
-        return choice, Poisson(restricted(self.mdp.transitions.rows(choice[states]), states), group, leaders[kept])
+        return choice, Poisson(self._chain(choice), group, anchors=leaders[kept])
+
+    def _chain(self, choice: Array) -> Matrix:
+        """A choice's transition matrix among the states of the components."""
+        return restricted(self.mdp.transitions.rows(choice[self.states]), self.states)

@@ -24,18 +24,21 @@ from varlp.settings.steady.gain import Components
 from varlp.tolerances import EPSILON, SOLVER_SLACK
 
 SETTLE = -1
+MOST_LOWERINGS = 1000  # sweeps, in `Network.bound`
 
 
 class Network:
+    """The nodes, components first, and the moves. A *plan* gives each node a move, or SETTLE."""
+
     def __init__(self, mdp: MDP) -> None:
         self.mdp = mdp
         self.components = Components(mdp, *all_end_components(mdp))
         self.anywhere = Router(mdp, np.ones(mdp.n_pairs, bool))
         label = self.components.component
-        self.node = np.where(label >= 0, label, self.components.count + np.cumsum(label < 0) - 1)
+        self.node = np.where(label >= 0, label, self.components.count + np.cumsum(label < 0) - 1)  # by state
         self.size = int(self.node.max()) + 1
         self.moves = np.flatnonzero(~self.components.inside)
-        self.origin = self.node[mdp.pair_state[self.moves]]
+        self.origin = self.node[mdp.pair_state[self.moves]]  # by move
 
     @cached_property
     def exits(self) -> tuple[Matrix, Array]:
@@ -48,25 +51,32 @@ class Network:
 
     def safe(self, can_settle: Array) -> tuple[Array, Array]:
         """The nodes and moves from which some policy surely ends where it can settle."""
-        nodes, moves = np.ones(self.size, bool), np.ones(len(self.moves), bool)
+        nodes = np.ones(self.size, bool)
+        moves = np.ones(len(self.moves), bool)
         while True:
             tick()
             alive = can_settle | (np.bincount(self.origin[moves], minlength=self.size) > 0)
             if (alive == nodes).all():
                 return nodes, moves
-            nodes, moves = alive, self.exits[0] @ ~alive == 0
+            nodes = alive
+            moves = (self.exits[0] @ ~alive) == 0
 
     def _backup(self, values: Array, moves: Array) -> tuple[Array, Array]:
         """Each node's best move among the usable ones, and its value (inf if there is none)."""
-        best, least = np.full(self.size, SETTLE), np.full(self.size, np.inf)
+        best = np.full(self.size, SETTLE)
+        least = np.full(self.size, np.inf)
         if moves.any():
             scores = np.where(moves, self.exits[0] @ values, np.inf)
             winners = group_argmin(scores, self.origin)
-            best[self.origin[winners]], least[self.origin[winners]] = winners, scores[winners]
+            best[self.origin[winners]] = winners
+            least[self.origin[winners]] = scores[winners]
         return best, least
 
     def solve(self, settling: Array, preference: Array) -> tuple[Array, Array]:
-        """Each node's move (or SETTLE) and value, given the cost of settling there (inf where it cannot)."""
+        """The best plan and each node's value, given the cost of settling there (inf where it cannot).
+
+        Policy iteration starts by settling wherever it can, and elsewhere takes the move of least `preference`.
+        """
         nodes, moves = self.safe(np.isfinite(settling))
         plan = np.full(self.size, SETTLE)
         liked = group_argmin(np.where(moves, preference[self.moves], np.inf), self.origin)
@@ -74,26 +84,32 @@ class Network:
         plan[np.isfinite(settling) | ~nodes] = SETTLE
         if self.components.count == 1:
             return plan, np.full(self.size, settling[0])
-        seen = set()
+        seen: set[int] = set()  # noise can lead back to an earlier plan
         while True:
             tick("choosing where to settle")
             values = self._values(plan, np.where(nodes, settling, 0.0))
             best, least = self._backup(values, moves)
-            improves = nodes & (np.minimum(least, settling) < values - 8 * EPSILON * np.abs(values).max())
-            if not improves.any() or (key := hash(plan.tobytes())) in seen:
+            noise = 8 * EPSILON * np.abs(values).max()
+            improves = nodes & (np.minimum(least, settling) < values - noise)
+            key = hash(plan.tobytes())
+            if not improves.any() or key in seen:
                 return plan, np.where(nodes, values, np.inf)
             seen.add(key)
-            plan = np.where(improves, np.where(settling <= least, SETTLE, best), plan)
+            greedy = np.where(settling <= least, SETTLE, best)
+            plan = np.where(improves, greedy, plan)
 
     def _system(self, plan: Array) -> tuple[Matrix, Matrix]:
+        """I - P for a plan's moves, and a solver for it."""
         matrix = sparse.eye_array(self.size, format="csr")
         if len(self.moves):
             matrix = matrix - indicator_matrix(plan, len(self.moves)) @ self.exits[0]
-        if (solve := solver(matrix)) is None:
+        solve = solver(matrix)
+        if solve is None:
             raise SolverError("a policy takes too long to settle for double precision; remove extremely rare exits")
         return matrix, solve
 
     def _values(self, plan: Array, settling: Array) -> Array:
+        """A plan's expected cost of settling, from each node. A second solve refines it."""
         matrix, solve = self._system(plan)
         ends = np.where(plan == SETTLE, settling, 0.0)
         values = solve(ends)
@@ -101,29 +117,43 @@ class Network:
 
     def arrivals(self, plan: Array, start: Array) -> Array:
         """How often a plan enters each node."""
-        return self._system(plan)[1](np.bincount(self.node, start, self.size), True)
+        _, solve = self._system(plan)
+        return solve(np.bincount(self.node, start, self.size), transposed=True)
 
     def bound(self, values: Array, settling: Array) -> Array:
-        """The lower bounds by node that `values` prove, once lowered to respect every move and every settling cost."""
+        """The lower bounds by node that `values` prove, once lowered to respect every move and every settling cost.
+
+        If they would have to fall by more than a solver's slack, the bound is just the least settling cost.
+        """
         nodes, moves = self.safe(np.isfinite(settling))
         if not nodes.any():
             return np.full(self.size, np.inf)
         least = settling.min()
         if self.components.count > 1:
-            values = given = np.where(nodes, np.clip(values, least, settling), 0.0)
-            scale = np.abs(settling[np.isfinite(settling)]).max()
-            for _ in range(1000):
-                limit = self._backup(values, moves)[1]
-                if np.all(values <= limit + 32 * EPSILON * scale):
-                    return np.where(nodes, values, np.inf)
-                values = np.minimum(values, limit)
-                if np.any(values < given - SOLVER_SLACK * scale):
-                    break
+            given = np.where(nodes, np.clip(values, least, settling), 0.0)
+            lowered = self._lowered(given, moves, scale=np.abs(settling[np.isfinite(settling)]).max())
+            if lowered is not None:
+                return np.where(nodes, lowered, np.inf)
         return np.where(nodes, least, np.inf)
+
+    def _lowered(self, given: Array, moves: Array, scale: float) -> Array | None:
+        """Values just below those given, on which no move improves; None if value iteration finds none."""
+        values = given
+        for _ in range(MOST_LOWERINGS):
+            _, limit = self._backup(values, moves)
+            if np.all(values <= limit + 32 * EPSILON * scale):
+                return values
+            values = np.minimum(values, limit)
+            if np.any(values < given - SOLVER_SLACK * scale):
+                return None
+        return None
 
     def follow(self, plan: Array, choice: Array, settled: Array) -> Array:
         """A pair for each state: `choice` on the settled states, the planned moves, and the ways to both."""
         pairs = self.moves[plan[plan != SETTLE]]
-        choice, targets = choice.copy(), settled.copy()
-        choice[self.mdp.pair_state[pairs]], targets[self.mdp.pair_state[pairs]] = pairs, True
+        moving = self.mdp.pair_state[pairs]
+        choice = choice.copy()
+        choice[moving] = pairs
+        targets = settled.copy()
+        targets[moving] = True
         return self.components.router.lead(choice, targets)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -20,22 +22,41 @@ from varlp.tolerances import (
 )
 
 SMALL = 48  # states up to which plain elimination is the quickest
+MOST_ITERATIONS = 40  # for a chain that mixes quickly
+GUESSING_STEPS = 20  # to find a likely state
+
+
+class Lumped(NamedTuple):
+    """A chain in which the states that share a row are one."""
+
+    chain: Matrix  # among the distinct rows
+    rows: Matrix  # those rows, over the original states
+    row_of: Array  # by original state
 
 
 def stationary(chain: Matrix, lump: bool = True) -> Array:
-    if chain.shape[0] <= SMALL:
-        weights = _eliminate(chain.toarray() if sparse.issparse(chain) else chain.copy())
-    elif lump and (lumps := lumped(chain)):
-        weights = stationary(lumps[0], lump=False) @ lumps[1]
-    elif (found := _iterate(chain)) is not None or (found := _factorise(chain)) is not None:
-        weights = found
-    else:
-        weights = _reduce(to_sparse(chain))
+    """The stationary distribution. Every state gets a positive probability."""
+    weights = _weights(chain, lump)
     return np.maximum(weights / weights.sum(), PROBABILITY_FLOOR)
 
 
-def lumped(chain: Matrix) -> tuple[Matrix, Matrix, Array] | None:
-    """Where many states share a row, the smaller chain among the distinct rows, those rows, and each state's."""
+def _weights(chain: Matrix, lump: bool) -> Array:
+    """A multiple of the stationary distribution, by the quickest method that can be trusted."""
+    if chain.shape[0] <= SMALL:
+        return _eliminate(chain.toarray() if sparse.issparse(chain) else chain.copy())
+    lumps = lumped(chain) if lump else None
+    if lumps is not None:
+        return stationary(lumps.chain, lump=False) @ lumps.rows
+    weights = _iterate(chain) if mixes_quickly(chain) else None
+    if weights is None:
+        weights = _factorise(chain)
+    if weights is None:
+        weights = _reduce(to_sparse(chain))
+    return weights
+
+
+def lumped(chain: Matrix) -> Lumped | None:
+    """The smaller chain, if many states of a large sparse one share a row."""
     if not sparse.issparse(chain) or chain.shape[0] <= SMALL:
         return None
     rows, row_of = distinct_rows(chain)
@@ -43,7 +64,7 @@ def lumped(chain: Matrix) -> tuple[Matrix, Matrix, Array] | None:
         return None
     among = sparse.csr_array((rows.data, row_of[rows.indices], rows.indptr), shape=(rows.shape[0],) * 2, copy=True)
     among.sum_duplicates()
-    return among, rows, row_of
+    return Lumped(among, rows, row_of)
 
 
 def mixes_quickly(chain: Matrix) -> bool:
@@ -52,12 +73,13 @@ def mixes_quickly(chain: Matrix) -> bool:
 
 
 def _iterate(chain: Matrix) -> Array | None:
-    if mixes_quickly(chain):
-        weights = np.full(len(chain), 1 / len(chain))
-        for _ in range(40):
-            weights, before = weights @ chain, weights
-            if np.all(np.abs(weights - before) <= POWER_RESIDUAL * weights):
-                return weights
+    """The power method; None if it does not soon converge."""
+    weights = np.full(len(chain), 1 / len(chain))
+    for _ in range(MOST_ITERATIONS):
+        before = weights
+        weights = before @ chain
+        if np.all(np.abs(weights - before) <= POWER_RESIDUAL * weights):
+            return weights
     return None
 
 
@@ -81,31 +103,35 @@ def bordered(chain: Matrix, anchors: Array, rows: Array, columns: Array, damping
         matrix[:, anchors] = 0
         matrix[rows, columns] = 1
         return matrix
-    source, free = owners(chain.indptr), np.ones(len(states), bool)
-    free[anchors] = False
+    source = owners(chain.indptr)
     moving = chain.indices != source
-    diagonal, kept = np.bincount(source, chain.data * moving, len(states)) + damping, moving & free[chain.indices]
+    diagonal = np.bincount(source, chain.data * moving, len(states)) + damping
+    free = np.ones(len(states), bool)
+    free[anchors] = False
+    kept = moving & free[chain.indices]
     data = np.concatenate((-chain.data[kept], diagonal[free], np.ones(len(rows))))
-    at = (
-        np.concatenate((source[kept], states[free], rows)),
-        np.concatenate((chain.indices[kept], states[free], columns)),
-    )
-    return sparse.csc_array((data, at), shape=chain.shape)
+    row = np.concatenate((source[kept], states[free], rows))
+    column = np.concatenate((chain.indices[kept], states[free], columns))
+    return sparse.csc_array((data, (row, column)), shape=chain.shape)
 
 
 def _factorise(chain: Matrix) -> Array | None:
     """Pin a likely state and solve for the rest; None if some state takes too long to get there."""
     size = chain.shape[0]
-    guess, backward = np.ones(size), chain.T
-    for _ in range(20):
+    backward = chain.T
+    guess = np.ones(size)
+    for _ in range(GUESSING_STEPS):
         guess = guess + backward @ guess
     pinned = np.argmax(guess, keepdims=True)
-    if (solve := solver(bordered(chain, pinned, pinned, pinned))) is None:
+    solve = solver(bordered(chain, anchors=pinned, rows=pinned, columns=pinned))
+    if solve is None:
         return None
     hitting = np.delete(solve(np.ones(size)), pinned)
     if not np.all((hitting > 0.5) & (hitting < TRUSTED_HITTING_TIME)):
         return None
-    return solve(1.0 * (np.arange(size) == pinned), True)
+    at_pinned = np.zeros(size)
+    at_pinned[pinned] = 1.0
+    return solve(at_pinned, transposed=True)
 
 
 def _eliminate(rates: Array) -> Array:
@@ -124,24 +150,34 @@ def _eliminate(rates: Array) -> Array:
 
 
 def _reduce(chain: Matrix) -> Array:
-    """The same elimination on a sparse chain, many unconnected states at a time."""
-    rates, undo = _without_diagonal(chain), []
+    """The same elimination on a sparse chain, many unconnected states at a time, until the rest is small or dense."""
     generator = np.random.default_rng(0)
-    while (size := rates.shape[0]) > SMALL and rates.nnz < size * size / 4:
+    rates = _without_diagonal(chain)
+    rounds = []
+    while rates.shape[0] > SMALL and rates.nnz < rates.shape[0] ** 2 / 4:
         tick("evaluating a slowly mixing chain")
-        links = sparse.csr_array(rates + rates.T)
-        key = np.diff(links.indptr) + generator.random(size)
-        dropped = key < np.minimum.reduceat(key[links.indices], links.indptr[:-1])
-        gone, kept = np.flatnonzero(dropped), np.flatnonzero(~dropped)
-        leaving, staying = rates[gone][:, kept], rates[kept]
-        visits = staying[:, gone] @ sparse.diags_array(1 / leaving.sum(axis=1))
-        rates = staying[:, kept] + visits @ leaving
-        rates = _without_diagonal(rates)
+        is_dropped = _unconnected_states(rates, generator)
+        dropped = np.flatnonzero(is_dropped)
+        kept = np.flatnonzero(~is_dropped)
+        from_dropped = rates[dropped][:, kept]
+        from_kept = rates[kept]
+        # The visits to each dropped state, for each visit to a kept one.
+        visits = from_kept[:, dropped] @ sparse.diags_array(1 / from_dropped.sum(axis=1))
+        rates = _without_diagonal(from_kept[:, kept] + visits @ from_dropped)
         np.maximum(rates.data, SMALLEST_RATE, out=rates.data)
-        undo.append((gone, kept, visits))
+        rounds.append((dropped, kept, visits))
     weights = _eliminate(rates.toarray())
-    for gone, kept, visits in reversed(undo):
-        weights, known = np.empty(len(gone) + len(kept)), weights
-        weights[kept], weights[gone] = known, known @ visits
+    for dropped, kept, visits in reversed(rounds):
+        of_kept = weights
+        weights = np.empty(len(dropped) + len(kept))
+        weights[kept] = of_kept
+        weights[dropped] = of_kept @ visits
         weights /= weights.max()
     return weights
+
+
+def _unconnected_states(rates: Matrix, generator: np.random.Generator) -> Array:
+    """By state: whether it has fewer neighbours than each of its neighbours has. Ties are broken at random."""
+    links = sparse.csr_array(rates + rates.T)
+    degree = np.diff(links.indptr) + generator.random(rates.shape[0])
+    return degree < np.minimum.reduceat(degree[links.indices], links.indptr[:-1])
