@@ -8,14 +8,19 @@ from collections.abc import Sequence
 
 from varlp._util.types import UserInput
 from varlp.errors import ModelError, unknown
-from varlp.measures import ConditionalValueAtRisk, Constraint, Frequency, Mean, Measure, Probability, ValueAtRisk
+from varlp.measures import (
+    ConditionalValueAtRisk,
+    Constraint,
+    Frequency,
+    Mean,
+    Measure,
+    Probability,
+    Utility,
+    ValueAtRisk,
+)
 from varlp.model import MDP
 from varlp.tables.cells import parse_number
 
-_FUNCTIONS = {"mean": "mean", "var": "var", "cvar": "cvar", "prob": "prob", "freq": "freq"}
-_FUNCTIONS |= {"valueatrisk": "var", "conditionalvalueatrisk": "cvar", "probability": "prob", "frequency": "freq"}
-_PARAMETERS = {"mean": ["quantity"], "var": ["alpha", "quantity"], "cvar": ["alpha", "tail", "quantity"]}
-_PARAMETERS |= {"prob": ["at_most", "quantity"], "freq": ["states", "actions", "stages"]}
 _TERM = re.compile(
     r"\s*([+-]?)\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?%?)?\s*(\*?)\s*(?:([A-Za-z_]+)\s*\((.*)\))?\s*", re.DOTALL
 )
@@ -23,7 +28,8 @@ _TERM = re.compile(
 
 def _split(text: str, separator: str) -> list[str]:
     """Pieces and separators in turn, splitting outside quotes and brackets only."""
-    masked, depth = list(re.sub(r"\"[^\"]*\"|(?<!\w)'[^']*'", lambda quoted: "_" * len(quoted[0]), text)), 0
+    masked = list(re.sub(r"\"[^\"]*\"|(?<!\w)'[^']*'", lambda quoted: "_" * len(quoted[0]), text))
+    depth = 0
     for position, character in enumerate(masked):
         depth += (character in "([") - (character in ")]")
         masked[position] = "_" if depth else character
@@ -98,68 +104,152 @@ def _selection(name: str, text: str, mdp: MDP) -> list[UserInput]:
     items = _split(text[1:-1], ",")[::2] if text.startswith("[") else _split(text, r"\|")[::2]
     if name != "stages":
         return [label(item.strip(), mdp.states if name == "states" else mdp.actions, name[:-1]) for item in items]
-    spans = [re.fullmatch(r"\s*(\d{1,6})\s*(?:\.\.\s*(\d{1,6})\s*)?", item) for item in items]
-    if not all(spans):
-        raise ModelError(f"cannot read the stages {text!r}; write 3, 0..4 or 1|5")
-    return [stage for span in spans if span for stage in range(int(span[1]), int(span[2] or span[1]) + 1)]
+    return [stage for item in items for stage in _stages(item, text)]
 
 
-def _call(name: str, inside: str, mdp: MDP, sense: str) -> Measure:
-    if (function := _FUNCTIONS.get(name.lower().replace("_", ""))) is None:
-        raise unknown("measure", name, _PARAMETERS)
-    if function == "prob" and "<=" in inside:
-        subject, _, threshold = inside.partition("<=")
-        if with_of := re.fullmatch(r"(.*),\s*of\s*=(.*)", threshold):
-            threshold, subject = with_of[1], _unquoted(with_of[2])
-        return Probability(
-            number(threshold), of=None if subject.strip().lower() in ("", "x", "total") else subject.strip()
+def _stages(item: str, whole: str) -> range:
+    """From 3 or 0..4."""
+    span = re.fullmatch(r"\s*(\d{1,6})\s*(?:\.\.\s*(\d{1,6})\s*)?", item)
+    if span is None:
+        raise ModelError(f"cannot read the stages {whole!r}; write 3, 0..4 or 1|5")
+    return range(int(span[1]), int(span[2] or span[1]) + 1)
+
+
+class _Call:
+    """The text NAME(INSIDE), to be read as a measure of a model. `sense` picks a CVaR's tail."""
+
+    def __init__(self, name: str, inside: str, mdp: MDP, sense: str) -> None:
+        self.name = name
+        self.inside = inside
+        self.mdp = mdp
+        self.sense = sense
+
+    def pieces(self) -> list[str]:
+        return _split(self.inside, ",")[::2] if self.inside.strip() else []
+
+    def arguments(self, *parameters: str) -> dict[str, str]:
+        """The text of each parameter that is given: by position, by name, or by its name in the singular."""
+        given = {}
+        for position, piece in enumerate(self.pieces()):
+            *named, value = _split(piece, "=")[::2]
+            key = named[0].strip() if named else parameters[min(position, len(parameters) - 1)]
+            key = f"{key}s" if f"{key}s" in parameters else {"of": "quantity"}.get(key, key)
+            if key not in parameters or key in given or len(named) > 1:
+                raise ModelError(
+                    f"{self.name}({self.inside}) has an argument too many or unknown; it takes {', '.join(parameters)}"
+                )
+            given[key] = value
+        return given
+
+    def number(self, given: dict[str, str], parameter: str) -> float:
+        if parameter not in given:
+            raise ModelError(f"{self.name}() needs its {parameter}; write {self.name}(0.1), say")
+        return number(given[parameter])
+
+
+def _quantity(given: dict[str, str]) -> str | None:
+    return _unquoted(given["quantity"]) if "quantity" in given else None
+
+
+def _mean(call: _Call) -> Measure:
+    return Mean(_quantity(call.arguments("quantity")))
+
+
+def _var(call: _Call) -> Measure:
+    given = call.arguments("alpha", "quantity")
+    return ValueAtRisk(call.number(given, "alpha"), of=_quantity(given))
+
+
+def _cvar(call: _Call) -> Measure:
+    given = call.arguments("alpha", "tail", "quantity")
+    tail = _unquoted(given.get("tail", "lower" if call.sense == "max" else "upper"))
+    return ConditionalValueAtRisk(call.number(given, "alpha"), tail, of=_quantity(given))
+
+
+def _prob(call: _Call) -> Measure:
+    """prob(3, of=toll), or as a comparison: prob(toll <= 3), prob(X <= 3)."""
+    subject, is_comparison, threshold = call.inside.partition("<=")
+    if not is_comparison:
+        given = call.arguments("at_most", "quantity")
+        return Probability(call.number(given, "at_most"), of=_quantity(given))
+    if with_of := re.fullmatch(r"(.*),\s*of\s*=(.*)", threshold):
+        threshold = with_of[1]
+        subject = _unquoted(with_of[2])
+    subject = subject.strip()
+    return Probability(number(threshold), of=None if subject.lower() in ("", "x", "total") else subject)
+
+
+def _freq(call: _Call) -> Measure:
+    given = call.arguments("states", "actions", "stages")
+    return Frequency(**{key: _selection(key, text, call.mdp) for key, text in given.items()})
+
+
+def _utility(call: _Call) -> Measure:
+    """utility(0:0, 100:80, of=toll), or as Python writes it: utility([(0, 0), (100, 80)], of="toll")."""
+    of = None
+    points = []
+    for piece in call.pieces():
+        if named := re.fullmatch(r"\s*(?:of|quantity)\s*=(.*)", piece):
+            of = _unquoted(named[1])
+        else:
+            points += _points(re.sub(r"^\s*points\s*=", "", piece).strip())
+    return Utility(points, of=of)
+
+
+def _points(text: str) -> list[tuple[float, float]]:
+    """From X:U or (X, U); or from several of them, in brackets or as a|b."""
+    is_bracketed = text.startswith(("(", "[")) and text.endswith((")", "]"))
+    items = [item.strip() for item in _split(text[1:-1] if is_bracketed else text, r"[|,]")[::2]]
+    are_numbers = not any(re.search(r"[:=(\[]", item) for item in items)
+    if not are_numbers and (is_bracketed or len(items) > 1):
+        return [point for item in items for point in _points(item)]
+    pair = items if is_bracketed else re.split("[:=]", text)
+    if len(pair) != 2:
+        raise ModelError(
+            f"cannot read the point {text!r}; write each as X:UTILITY, as in utility(0:0, 100:80, 200:120)"
         )
-    parameters, given = _PARAMETERS[function], {}
-    for position, argument in enumerate(_split(inside, ",")[::2] if inside.strip() else []):
-        *named, value = _split(argument, "=")[::2]
-        key = named[0].strip() if named else parameters[min(position, len(parameters) - 1)]
-        key = f"{key}s" if f"{key}s" in parameters else "quantity" if key == "of" else key
-        if key not in parameters or key in given or len(named) > 1:
-            raise ModelError(f"{name}({inside}) has an argument too many or unknown; it takes {', '.join(parameters)}")
-        given[key] = value
-    if function == "freq":
-        return Frequency(**{key: _selection(key, value, mdp) for key, value in given.items()})
-    quantity = _unquoted(given["quantity"]) if "quantity" in given else None
-    if function == "mean":
-        return Mean(quantity)
-    if parameters[0] not in given:
-        raise ModelError(f"{name}() needs its {parameters[0]}; write {name}(0.1), say")
-    level = number(given[parameters[0]])
-    if function == "cvar":
-        return ConditionalValueAtRisk(
-            level, _unquoted(given.get("tail", "lower" if sense == "max" else "upper")), of=quantity
+    return [(number(pair[0]), number(pair[1]))]
+
+
+# The grammar's words. The names of the classes work too.
+_WORDS = {"mean": _mean, "var": _var, "cvar": _cvar, "prob": _prob, "freq": _freq, "utility": _utility}
+_CLASS_NAMES = {"valueatrisk": "var", "conditionalvalueatrisk": "cvar", "probability": "prob", "frequency": "freq"}
+
+
+def _word(name: str) -> str:
+    name = name.strip().lower().replace("_", "")
+    return _CLASS_NAMES.get(name, name)
+
+
+def _term(text: str, mdp: MDP, sense: str) -> UserInput:
+    """[SIGN] NUMBER, or [SIGN] [NUMBER [*]] NAME(...)."""
+    match = _TERM.fullmatch(text)
+    sign, factor, times, name, inside = match.groups() if match else [None] * 5
+    if not (factor or name) or (times and not (factor and name)):
+        raise ModelError(
+            f"cannot read {text.strip()!r}; write terms such as 2*mean(wear), freq(actions=run), prob(3) or var(0.1)"
         )
-    return (Probability if function == "prob" else ValueAtRisk)(level, of=quantity)
+    weight = number(factor or "1") * (-1 if sign == "-" else 1)
+    if not name:
+        return weight
+    if _word(name) not in _WORDS:
+        raise unknown("measure", name, _WORDS)
+    called = _WORDS[_word(name)](_Call(name, inside or "", mdp, sense))
+    return called if weight == 1 else weight * called
 
 
 def _expression(text: str, mdp: MDP, sense: str) -> UserInput:
     """A measure, or a number."""
-    total: UserInput = None
-    for piece in filter(str.strip, _split(text, r"(?<![0-9.][eE])(?=[+-])")[::2]):
-        match = _TERM.fullmatch(piece)
-        if match is None or not (match[2] or match[4]) or (match[3] and not (match[2] and match[4])):
-            raise ModelError(
-                f"cannot read {piece.strip()!r}; "
-                "write terms such as 2*mean(wear), freq(actions=run), prob(3) or var(0.1)"
-            )
-        term: UserInput = (-1 if match[1] == "-" else 1) * number(match[2] or "1")
-        if match[4]:
-            called = _call(match[4], match[5], mdp, sense)
-            term = called if term == 1 else term * called
-        total = term if total is None else total + term
-    if total is None:
+    before_each_sign = r"(?<![0-9.][eE])(?=[+-])"  # but for that of an exponent
+    terms = [_term(piece, mdp, sense) for piece in _split(text, before_each_sign)[::2] if piece.strip()]
+    if not terms:
         raise ModelError("an expression is empty; write a constraint as in 'mean(wear) <= 0.2'")
-    return total
+    return sum(terms[1:], terms[0])
 
 
 def measure(text: str, mdp: MDP, sense: str, alpha: float | None = None) -> Measure:
     """A bare "mean" is mean(), and a bare "var" or "cvar" takes --alpha."""
-    if (bare := _FUNCTIONS.get(text.strip().lower())) in ("mean", "var", "cvar"):
+    if (bare := _word(text)) in ("mean", "var", "cvar"):
         if bare != "mean" and alpha is None:
             raise ModelError("say which quantile with --alpha, such as --alpha 0.1, or give another --objective")
         text = "mean()" if bare == "mean" else f"{bare}({alpha!r})"
@@ -176,13 +266,12 @@ def constraint(text: str, mdp: MDP, sense: str) -> tuple[str, Constraint]:
         raise ModelError(
             f"cannot read the constraint {text!r}; write one comparison with <=, >= or ==, as in 'mean(wear) <= 0.2'"
         )
-    left, relation, right = (
-        _expression(pieces[0], mdp, sense),
-        "==" if pieces[1] == "=" else pieces[1],
-        _expression(pieces[2], mdp, sense),
-    )
+    left = _expression(pieces[0], mdp, sense)
+    relation = "==" if pieces[1] == "=" else pieces[1]
+    right = _expression(pieces[2], mdp, sense)
     if not isinstance(left, Measure):
-        left, relation, right = right, {"<=": ">=", ">=": "<="}.get(relation, relation), left
+        left, right = right, left
+        relation = {"<=": ">=", ">=": "<="}.get(relation, relation)
     if not isinstance(left, Measure):
         raise ModelError(f"the constraint {text!r} compares two numbers; put a measure such as mean(wear) on one side")
     return ":".join(named).strip() or text.strip(), left.compared(relation, right)

@@ -73,7 +73,7 @@ def _asking(parser: argparse.ArgumentParser) -> None:
         "--objective",
         metavar="TEXT",
         default="var",
-        help="var (default), cvar, mean, or an expression such as 'prob(-3)'",
+        help="var (default), cvar, mean, or an expression such as 'prob(-3)' or 'utility(0:0, 100:80, 200:120)'",
     )
     add("--minimize", dest="sense", action="store_const", const="min", help="minimise, as for costs")
     add(
