@@ -1,3 +1,4 @@
+import os
 import signal
 import sys
 from pathlib import Path
@@ -8,14 +9,15 @@ import varlp
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).parent / "data"
-REFERENCE = ROOT.parent / "shared" / "models"
 
 
 def reference(name):
-    """A public model's path. They are not part of this project, so tests skip where they are absent."""
-    if not (REFERENCE / name).exists():
-        pytest.skip("the public reference models are not beside this checkout")
-    return REFERENCE / name
+    """A public model's path. They are not part of this project, so tests skip unless they are told where to look."""
+    folder = os.environ.get("VARLP_REFERENCE_MODELS")
+    if not folder:
+        pytest.skip("VARLP_REFERENCE_MODELS does not name the folder of the public reference models")
+    assert Path(folder, name).exists(), f"{name} is not in VARLP_REFERENCE_MODELS, {folder}"
+    return Path(folder, name)
 
 
 def small(name):

@@ -4,7 +4,7 @@ import json
 
 import pytest
 from brute import optimize
-from conftest import DATA, REFERENCE, reference
+from conftest import DATA, reference
 
 import varlp
 from varlp import Mean, Probability, ValueAtRisk
@@ -37,7 +37,7 @@ def test_public_models(backend):
     assert rows
     for row in rows:
         if backend != "quantile" or (row["horizon"] and row["alpha"] == 0.1):
-            check(REFERENCE / row["file"], row, backend)
+            check(reference(row["file"]), row, backend)
 
 
 @pytest.mark.parametrize("backend", ["highs", "dense"])
