@@ -1,5 +1,6 @@
 """Searches, limits and bad arguments."""
 
+import dataclasses
 import math
 
 import pytest
@@ -7,6 +8,8 @@ from conftest import small
 
 import varlp
 from varlp import MDP, Mean, ModelError, ValueAtRisk
+from varlp.api import optimisation
+from varlp.api.options import Keywords, Options
 
 
 def test_a_start_distribution():
@@ -90,3 +93,12 @@ def test_bad_arguments(machine, options, message):
 def test_bad_alpha(alpha):
     with pytest.raises(ModelError, match="alpha is"):
         ValueAtRisk(alpha)
+
+
+def test_every_keyword_reaches_the_options(monkeypatch):
+    names = [field.name for field in dataclasses.fields(Options)]
+    assert set(names) - Keywords.__annotations__.keys() == {"confidence", "seed", "executor"}
+    monkeypatch.setattr(optimisation, "solve", lambda *arguments: arguments[-1])
+    for call in (varlp.maximize, varlp.minimize):
+        assert vars(call(None, None, **{name: name for name in names})) == {name: name for name in names}
+        assert call(None, None) == Options()

@@ -18,8 +18,8 @@ def suggesting_keywords(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def checked(*args: P.args, **keywords: P.kwargs) -> R:
-        for name in keywords.keys() - known.keys():
-            raise unknown("keyword", name, known)
+        if strange := [name for name in keywords if name not in known]:
+            raise unknown("keyword", strange[0], known)
         return function(*args, **keywords)
 
     return checked

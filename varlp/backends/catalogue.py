@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from varlp._util.types import UserInput
 from varlp.backends import crash_basis
@@ -18,6 +18,7 @@ from varlp.errors import LimitError, ModelError, SolverError, unknown
 from varlp.lp import highs, solvers
 from varlp.lp.decomposition import Stalled
 from varlp.lp.program import Result
+from varlp.lp.residuals import cost_unit
 from varlp.lp.via_linprog import Solver
 from varlp.measures import Probability, ValueAtRisk
 from varlp.problem import Kind, Problem
@@ -121,10 +122,17 @@ class ColdStart(Backend):
     always_whole = True
 
     def _solved(self, task: Task) -> tuple[WholeLP, Result | None]:
+        """Solvers' tolerances are absolute, so small costs are scaled up, by a power of two that brings them to 1."""
         lp = WholeLP.of(task, compact=False)
+        scale = 2.0 ** max(0, -math.floor(math.log2(cost_unit(lp.program))))
+        scaled = replace(lp.program, cost=scale * lp.program.cost, constant=scale * lp.program.constant)
         task.effort.method = self.name
         with task.effort.solving():
-            return lp, solvers.solve(lp.program, self.solver, task.solver_options)
+            result = solvers.solve(scaled, self.solver, task.solver_options)
+        if result is None:
+            return lp, None
+        duals = None if result.duals is None else result.duals / scale
+        return lp, replace(result, duals=duals, objective=result.objective / scale)
 
     def solve(self, task: Task) -> Answer:
         lp, result = self._solved(task)

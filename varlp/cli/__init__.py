@@ -34,7 +34,24 @@ def _exit_code(error: VarlpError) -> int:
         return INTERRUPTED
     if isinstance(error, LimitError) and error.bounds is not None:
         return TIMED_OUT
-    return INFEASIBLE if isinstance(error, InfeasibleError) else FAILED if isinstance(error, SolverError) else BAD_INPUT
+    if isinstance(error, InfeasibleError):
+        return INFEASIBLE
+    return FAILED if isinstance(error, SolverError) else BAD_INPUT
+
+
+def _failed(error: VarlpError, as_json: bool) -> int:
+    """Say what went wrong, and show what is known all the same: a conflict, bounds, or the best solution so far."""
+    print(f"varlp: error: {error}", file=sys.stderr)
+    code = _exit_code(error)
+    so_far = error.solution if isinstance(error, LimitError) else None
+    if as_json and code in (INFEASIBLE, TIMED_OUT, INTERRUPTED):
+        data = {"value": None, "error": str(error), **vars(error)}
+        if so_far is not None:
+            data["solution"] = commands.summary(so_far)
+        print(_json(data))
+    elif so_far is not None:
+        print(so_far)
+    return code
 
 
 def _run(argv: Sequence[str] | None) -> int:
@@ -54,18 +71,7 @@ def _run(argv: Sequence[str] | None) -> int:
         )
         return BAD_INPUT
     except VarlpError as error:
-        print(f"varlp: error: {error}", file=sys.stderr)
-        so_far = getattr(error, "solution", None)
-        if args.json and _exit_code(error) in (INFEASIBLE, TIMED_OUT, INTERRUPTED):
-            print(
-                _json(
-                    {"value": None, "error": str(error), **vars(error)}
-                    | ({"solution": commands.summary(so_far)} if so_far else {})
-                )
-            )
-        elif so_far:
-            print(so_far)
-        return _exit_code(error)
+        return _failed(error, as_json=args.json)
     print(_json(report.data) if args.json else report.text, flush=True)
     return 0 if report.passed else FAILED
 

@@ -17,6 +17,7 @@ from varlp.api.optimisation import solve as solve_problem
 from varlp.api.options import Options
 from varlp.api.policy_tables import policy_table
 from varlp.api.verification import verify as verify_solution
+from varlp.api.workspace import SO_FAR
 from varlp.cli import expressions, inputs
 from varlp.errors import LimitError, ModelError
 from varlp.io.solution_tables import summary_sheet
@@ -25,6 +26,10 @@ from varlp.plots.canvas import save_panels
 from varlp.reporting.page import write_report
 from varlp.reporting.rivals import Rivals
 from varlp.results.solution import Solution
+
+RESIDUALS = ["primal_residual", "dual_residual", "duality_gap"]
+STUDY_COLUMNS = ["model", "seed", "backend", "search", "status", "value", "agrees", "certificate", "seconds"]
+STUDY_COLUMNS += ["iterations", "peak_megabytes", "rescued", *RESIDUALS]
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,9 @@ def _table(frame: Frame, columns: list[str] | None = None) -> Report:
     shown = columns or list(frame.columns)
 
     def text(value: Json) -> Json:
-        return "-" if value is None else f"{value:.10g}" if isinstance(value, float) else value
+        if value is None:
+            return "-"
+        return f"{value:.10g}" if isinstance(value, float) else value
 
     return Report(text_table([shown, *([text(row[name]) for name in shown] for row in rows)]), rows)
 
@@ -71,9 +78,10 @@ def _write_results(args: Namespace, mdp: MDP, solution: Solution, others: dict[s
     if args.policy:
         table = policy_table(mdp, solution, compact=args.compact, variables=args.variables)
         io.write_tables({"policy": table, "summary": summary_sheet(solution, mdp.reward_name)}, args.policy)
-    for name in ("distribution", "trace"):
-        if path := getattr(args, name):
-            io.write_tables({name: getattr(solution, name).to_frame()}, path)
+    if args.distribution:
+        io.write_tables({"distribution": solution.distribution.to_frame()}, args.distribution)
+    if args.trace:
+        io.write_tables({"trace": solution.trace.to_frame()}, args.trace)
     if args.plot:
         save_panels(
             args.plot,
@@ -85,7 +93,8 @@ def _write_results(args: Namespace, mdp: MDP, solution: Solution, others: dict[s
 
 
 def solve(args: Namespace) -> Report:
-    mdp, others = inputs.model(args), inputs.policies(args)
+    mdp = inputs.model(args)
+    others = inputs.policies(args)
     objective, sense, options = inputs.problem(args, mdp)
     options |= inputs.method(args) | {"confidence": args.confidence, "seed": args.seed}
     try:
@@ -93,12 +102,7 @@ def solve(args: Namespace) -> Report:
     except LimitError as error:
         if error.solution is not None:
             _write_results(args, mdp, error.solution, others)
-            error.args = (
-                str(error).replace(
-                    "error.solution has the best policy so far",
-                    "the best policy so far is shown, and written if asked for",
-                ),
-            )
+            error.args = (str(error).replace(SO_FAR, "the best policy so far is shown, and written if asked for"),)
         raise
     _write_results(args, mdp, solution, others)
     hint = "" if args.policy else "\nAdd --policy FILE.csv (or .xlsx) for the policy's look-up table."
@@ -106,7 +110,8 @@ def solve(args: Namespace) -> Report:
 
 
 def assess(args: Namespace) -> Report:
-    mdp, policies = inputs.model(args), inputs.policies(args)
+    mdp = inputs.model(args)
+    policies = inputs.policies(args)
     if not policies:
         raise ModelError("there is no policy to assess; give --policy NAME=FILE, with a table or a saved solution")
     solved = [each.problem.sense for each in policies.values() if isinstance(each, Solution)]
@@ -156,10 +161,11 @@ def export(args: Namespace) -> Report:
     program = program.dual() if args.dual else program
     program.write(args.output)
     negated = program.sense == "max" and args.output.lower().endswith(".mps")
-    text = f"wrote {args.output}: {program}" + (
-        "" if program.target is None else f" at the target {program.target:.10g}"
-    )
-    text += "\nMPS has no portable maximum, so the file minimises the negative: negate its optimum." * negated
+    text = f"wrote {args.output}: {program}"
+    if program.target is not None:
+        text += f" at the target {program.target:.10g}"
+    if negated:
+        text += "\nMPS has no portable maximum, so the file minimises the negative: negate its optimum."
     rows, columns = program.shape
     return Report(
         text,
@@ -177,10 +183,9 @@ def export(args: Namespace) -> Report:
 def verify(args: Namespace) -> Report:
     if args.file is None and args.example is None:
         raise ModelError("verify needs the model and the solution: varlp verify FILE SOLUTION")
-    if not isinstance(
-        solution := io.load(args.solution) if io.is_saved(args.solution) or args.solution.endswith(".varlp") else None,
-        Solution,
-    ):
+    is_native = io.is_saved(args.solution) or args.solution.endswith(".varlp")
+    solution = io.load(args.solution) if is_native else None
+    if not isinstance(solution, Solution):
         raise ModelError(
             f"{args.solution} is not a saved solution; give the model first, then a file from `varlp solve --save`"
         )
@@ -245,21 +250,10 @@ def compare(args: Namespace) -> Report:
     frame = study.compare(models, objective, sense, **options)
     if args.plot:
         save_panels(args.plot, lambda ax: plots.performance_profile(frame, ax=ax))
-    columns = [
-        "model",
-        "seed",
-        "backend",
-        "search",
-        "status",
-        "value",
-        "agrees",
-        "certificate",
-        "seconds",
-        "iterations",
-        "peak_megabytes",
-    ]
-    table = _table(frame.round({"seconds": 3, "peak_megabytes": 0}), columns)
+    shown = frame.round({"seconds": 3, "peak_megabytes": 0})
+    for name in RESIDUALS:
+        shown[name] = [float(f"{residual:.2g}") for residual in frame[name]]
+    table = _table(shown, STUDY_COLUMNS)
     notes = dict.fromkeys(f"{row['backend']}: {row['message']}" for row in table.data if row["message"])
-    return Report(
-        "\n".join([table.text, *notes]), _table(frame).data, all(row["agrees"] is not False for row in table.data)
-    )
+    all_agree = all(row["agrees"] is not False for row in table.data)
+    return Report("\n".join([table.text, *notes]), _table(frame).data, all_agree)

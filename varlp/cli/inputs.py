@@ -34,8 +34,9 @@ def read_file(path: str, args: Namespace) -> MDP:
         if args.smoothing:
             raise ModelError("--smoothing adds to the counts of a log; pass --log too, or leave it out")
         return read(path, **options)
-    for name in options.keys() - (accepted := {"columns", "absorbing", "sheet", "encoding", "decimal"}):
-        raise unknown("option for a log:", name, sorted(accepted))
+    accepted = ["absorbing", "columns", "decimal", "encoding", "sheet"]
+    if refused := [name for name in options if name not in accepted]:
+        raise unknown("option for a log:", refused[0], accepted)
     return MDP.from_log(path, smoothing=args.smoothing, **options)
 
 
@@ -63,11 +64,17 @@ def policy_files(args: Namespace) -> dict[str, str]:
     texts = [text for name in ("policies", "named", "against") for text in getattr(args, name, ())]
     if args.command == "assess" and args.example and args.file:
         texts.insert(0, args.file)
-    pieces = [
-        (Path(text).stem, text) if "=" not in text or Path(text).exists() else text.split("=", 1) for text in texts
-    ]
+    pieces = [_named_file(text) for text in texts]
     names = [name for name, _ in pieces]
     return {name if names.count(name) == 1 else path: path for name, path in pieces}
+
+
+def _named_file(text: str) -> tuple[str, str]:
+    """A file's own name may hold an equals sign."""
+    name, is_named, path = text.partition("=")
+    if not is_named or Path(text).exists():
+        return Path(text).stem, text
+    return name, path
 
 
 def policies(args: Namespace) -> dict[str, UserInput]:
@@ -120,11 +127,14 @@ def check_outputs(args: Namespace) -> None:
         taken.add(os.path.realpath(path))
         if not Path(path).parent.is_dir():
             raise ModelError(f"cannot write {path}: there is no folder {Path(path).parent}; create it first")
-        if name == "report":
-            check_name(path)
-        if name == "plot":
-            check_can_draw(path)
-        if (name in _TABLES or (name == "output" and args.command in ("frontier", "assess"))) and Path(
-            path
-        ).suffix.lower() not in SUFFIXES:
-            raise ModelError(f"cannot tell the format of {path}; end its name in {', '.join(SUFFIXES)}")
+        _check_format(name, path, args.command)
+
+
+def _check_format(flag: str, path: str, command: str) -> None:
+    if flag == "report":
+        check_name(path)
+    if flag == "plot":
+        check_can_draw(path)
+    is_table = flag in _TABLES or (flag == "output" and command in ("frontier", "assess"))
+    if is_table and Path(path).suffix.lower() not in SUFFIXES:
+        raise ModelError(f"cannot tell the format of {path}; end its name in {', '.join(SUFFIXES)}")

@@ -1,8 +1,8 @@
 """How far a solver's own solution is from optimal, by the three conditions of LP optimality.
 
 For  min c @ x  subject to  A x (relations) b,  x and its duals y are optimal if x is feasible, the reduced costs
-c - A' y and y have the right signs, and c @ x = b @ y. Each residual is the largest violation of one of these, scaled
-so that it does not depend on the units of the cost or of a row.
+c - A' y and y have the right signs, and c @ x = b @ y. Each residual is the largest violation of one of these,
+relative to the size of the LP's numbers.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from varlp.tolerances import SOLVER_SLACK
 class Residuals(NamedTuple):
     """The last two are nan for a solver that gives no duals."""
 
-    primal: float = math.nan  # of a row, over its largest number; or of a column's sign
+    primal: float = math.nan  # of a row, over the largest of 1 and its numbers; or of a column's sign
     dual: float = math.nan  # of a reduced cost or a dual's sign, over the largest cost
     gap: float = math.nan  # between the two objectives, over the larger of them or the largest cost
 
@@ -34,9 +34,8 @@ class Residuals(NamedTuple):
 def residuals_of(program: LinearProgram, result: Result) -> Residuals:
     x = result.x
     entries = program.matrix.tocoo()
-    row_size = np.abs(program.rhs)
+    row_size = np.maximum(np.abs(program.rhs), 1.0)
     np.maximum.at(row_size, entries.row, np.abs(entries.data))
-    row_size[row_size == 0] = 1.0
 
     activity = program.matrix @ x
     lower, upper = program.row_bounds()

@@ -290,7 +290,7 @@ def frontier(table: Frame, ax: Axes = None, label: str | None = None) -> Axes:
 
 
 def performance_profile(table: Frame, metric: str = "seconds", ax: Axes = None) -> Axes:
-    """Draw Dolan and Moré's profile of a study. Only solved runs that agree count.
+    """Draw Dolan and Moré's profile of a study. Only solved runs that agree count; a rescued run is unsolved.
 
     Parameters
     ----------

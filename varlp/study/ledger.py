@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from varlp._util.atomic import PathLike
-from varlp._util.display import data_frame
+from varlp._util.display import counted, data_frame
 from varlp._util.types import Frame, Json
 from varlp.api.cross_checking import overlap
-from varlp.errors import ModelError
+from varlp.errors import ModelError, warn
 from varlp.io.spreadsheet import write_tables
 from varlp.tables.text import read_text
 
@@ -36,7 +36,13 @@ COLUMNS: dict[str, Json] = {
     "message": str,
     "instance": str,
     "run": str,
+    "rescued": int,
+    "primal_residual": float,
+    "dual_residual": float,
+    "duality_gap": float,
 }
+EARLIER_COLUMNS = list(COLUMNS)[:-4]  # of studies saved up to release 0.2
+ANSWERED = ("solved", "infeasible", "rescued")  # the statuses of runs with a proven answer
 _NULLABLE = {int: "Int64", bool: "boolean", float: "float64", str: "object"}
 
 
@@ -53,31 +59,39 @@ class Ledger:
         self._save()  # an unwritable path fails now, not after the first run
 
     def _read(self, path: Path) -> None:
-        def parsed(kind: Json, text: str) -> Json:
-            return None if not text else text.lower() == "true" if kind is bool else kind(text)
-
         try:
             reader = csv.DictReader(io.StringIO(read_text(path)))
-            if reader.fieldnames is not None and reader.fieldnames != list(COLUMNS):
+            if reader.fieldnames not in (None, list(COLUMNS), EARLIER_COLUMNS):
                 raise ValueError
-            self.rows = {
-                row["run"]: {name: parsed(kind, row[name]) for name, kind in COLUMNS.items()} for row in reader
-            }
+            for saved in reader:
+                self.rows[saved["run"]] = {name: _parsed(kind, saved.get(name)) for name, kind in COLUMNS.items()}
         except (ValueError, csv.Error):
             raise ModelError(
                 f"{path} exists and is not a study as varlp saved it; choose another output, or delete it"
             ) from None
 
     def add(self, row: dict[str, Json]) -> None:
+        """A run agrees if most runs on its instance have its answer.
+
+        A rescued run's answer is proven, so it has a vote. But it is not its solver's, so is not said to agree itself.
+        """
         self.rows[row["run"]] = dict.fromkeys(COLUMNS) | row
         peers = [
-            each
-            for each in self.rows.values()
-            if each["instance"] == row["instance"] and each["status"] in ("solved", "infeasible")
+            each for each in self.rows.values() if each["instance"] == row["instance"] and each["status"] in ANSWERED
         ]
-        for each in peers if len(peers) > 1 else ():
-            each["agrees"] = 2 * sum(_same(each, peer) for peer in peers) > len(peers)
+        for each in peers:
+            if len(peers) > 1 and each["status"] != "rescued":
+                each["agrees"] = 2 * sum(_same(each, peer) for peer in peers) > len(peers)
         self._save()
+
+    def warn_of_unmeasured(self, runs: Iterable[str]) -> None:
+        """Earlier releases did not notice a rescue, so their rows may flatter a solver."""
+        count = sum(self.rows[run]["status"] == "solved" and self.rows[run]["rescued"] is None for run in runs)
+        if count:
+            warn(
+                f"{self._path} has {counted(count, 'run')} that an earlier release saved as solved, without measuring "
+                "the solver's own accuracy; delete those rows to run them again"
+            )
 
     def _save(self) -> None:
         if self._path is not None:
@@ -88,7 +102,14 @@ class Ledger:
         return frame.astype({name: _NULLABLE[kind] for name, kind in COLUMNS.items()})
 
 
+def _parsed(kind: Json, text: str | None) -> Json:
+    if not text:
+        return None
+    return text.lower() == "true" if kind is bool else kind(text)
+
+
 def _same(one: dict[str, Json], other: dict[str, Json]) -> bool:
-    if "infeasible" in (one["status"], other["status"]):
-        return one["status"] == other["status"]
+    """A run without bounds found the problem infeasible."""
+    if one["low"] is None or other["low"] is None:
+        return one["low"] is other["low"]
     return overlap((one["low"], one["high"]), (other["low"], other["high"]))

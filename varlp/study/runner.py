@@ -13,10 +13,11 @@ import tempfile
 import threading
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from varlp._util.types import Json
-from varlp.measures import Measure
 from varlp.model import MDP
+from varlp.study.shipping import Shipment
 
 START_UP_SECONDS = 120.0  # for imports and building the model, which the time limit does not count
 _BOOT = "import sys; sys.path[0] = sys.argv[1]; from varlp.study.worker import main; main()"
@@ -27,15 +28,17 @@ _children: set[subprocess.Popen[bytes]] = set()
 class Job:
     model: MDP | str  # a string is an example, which the child builds
     seed: int
-    objective: Measure
     sense: str
-    options: dict[str, Json]
+    problem: Shipment
     time_limit: float
 
 
 def _kill(child: subprocess.Popen[bytes]) -> None:
     with contextlib.suppress(OSError):
-        os.killpg(child.pid, signal.SIGKILL) if hasattr(os, "killpg") else child.kill()
+        if hasattr(os, "killpg"):  # with any process that its solver started
+            os.killpg(child.pid, signal.SIGKILL)
+        else:
+            child.kill()
 
 
 def kill_all() -> None:
@@ -43,51 +46,60 @@ def kill_all() -> None:
         _kill(child)
 
 
-def run(job: Job) -> dict[str, Json]:
-    """The run's row. A crash or a time-out is a row too."""
-    command = [sys.executable, "-c", _BOOT, str(Path(__file__).parents[2])]
-    row: dict[str, Json] = {}
-    expired = threading.Event()
-    with tempfile.TemporaryFile() as log:
-        child = subprocess.Popen(
+class _Child:
+    """A run's process. What it prints goes to the `log`."""
+
+    def __init__(self, log: IO[bytes]) -> None:
+        command = [sys.executable, "-c", _BOOT, str(Path(__file__).parents[2])]
+        self.process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, start_new_session=True
         )
-        assert child.stdin is not None and child.stdout is not None
-        _children.add(child)
+        self.expired_after: float | None = None
+        _children.add(self.process)
 
-        def expire() -> None:
-            expired.set()
-            _kill(child)
-
+    def report(self, seconds: float, job: Job | None = None) -> dict[str, Json]:
+        """Its next report, after sending it a job. Empty if it dies first, or is killed for taking too long."""
+        assert self.process.stdin is not None and self.process.stdout is not None
+        timer = threading.Timer(seconds, self._expire, [seconds])
+        timer.daemon = True
+        timer.start()
         try:
-            for seconds in (START_UP_SECONDS, job.time_limit):
-                timer = threading.Timer(seconds, expire)
-                timer.daemon = True
-                timer.start()
-                with contextlib.suppress(OSError, ValueError):  # the child died
-                    if not row:
-                        pickle.dump(job, child.stdin)
-                        child.stdin.flush()
-                    row = json.loads(child.stdout.readline())
-                timer.cancel()
-                if "status" in row or not row:
-                    break
+            if job is not None:
+                pickle.dump(job, self.process.stdin)
+                self.process.stdin.flush()
+            return dict(json.loads(self.process.stdout.readline()))
+        except (OSError, ValueError):
+            return {}
         finally:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                child.wait(2)
-            _kill(child)
-            child.wait()
-            _children.discard(child)
-            for pipe in (child.stdin, child.stdout):
-                with contextlib.suppress(OSError):
-                    pipe.close()
+            timer.cancel()
+
+    def _expire(self, seconds: float) -> None:
+        self.expired_after = seconds
+        _kill(self.process)
+
+    def close(self) -> None:
+        """One that is ending by itself gets a moment, so that its exit code is its own."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(2)
+        _kill(self.process)
+        self.process.wait()
+        _children.discard(self.process)
+        for pipe in filter(None, (self.process.stdin, self.process.stdout)):
+            with contextlib.suppress(OSError):
+                pipe.close()
+
+
+def run(job: Job) -> dict[str, Json]:
+    """The run's row. A crash or a time-out is a row too."""
+    with tempfile.TemporaryFile() as log:
+        with contextlib.closing(_Child(log)) as child:
+            row = child.report(START_UP_SECONDS, job)
+            if row and "status" not in row:  # it is ready, and has begun to solve
+                row |= child.report(job.time_limit)
         if "status" in row:
             return row
-        if expired.is_set():
-            return row | {
-                "status": "time limit",
-                "message": f"stopped after {job.time_limit if row else START_UP_SECONDS:g} s",
-            }
+        if child.expired_after is not None:
+            return row | {"status": "time limit", "message": f"stopped after {child.expired_after:g} s"}
         log.seek(0)
-        last = log.read().decode(errors="replace").strip().splitlines()[-1:]
-        return row | {"status": "crashed", "message": " ".join([f"exit code {child.returncode}.", *last])}
+        last_line = log.read().decode(errors="replace").strip().splitlines()[-1:]
+        return row | {"status": "crashed", "message": " ".join([f"exit code {child.process.returncode}.", *last_line])}

@@ -16,14 +16,20 @@ import sys
 import threading
 import time
 import warnings
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
+from varlp._util import clock
+from varlp._util.display import counted
 from varlp._util.types import Json
-from varlp.api.optimisation import solve
 from varlp.api.options import Options
+from varlp.api.workspace import Workspace
+from varlp.backends.base import SolverLog
 from varlp.errors import InfeasibleError, LimitError, VarlpError
 from varlp.examples import by_name
+from varlp.measures import Measure
+from varlp.model import MDP
 from varlp.version import VERSION
 
 
@@ -38,8 +44,8 @@ def _peak_megabytes() -> float | None:
     return None
 
 
-def _versions(library: str) -> str:
-    packages = ["numpy", "scipy", "highspy"] + [library] * (library in ("cvxpy", "pulp"))
+def _versions(modules: tuple[str, ...]) -> str:
+    packages = dict.fromkeys(["numpy", "scipy", "highspy", *(module.partition(".")[0] for module in modules)])
     found = [f"varlp {VERSION}", f"python {sys.version.split()[0]}"]
     for package in packages:
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -48,6 +54,7 @@ def _versions(library: str) -> str:
 
 
 def _outlive_nobody() -> None:
+    """End this process when the parent closes standard input, or dies."""
     while os.read(0, 1):
         pass
     if hasattr(os, "killpg"):
@@ -55,41 +62,73 @@ def _outlive_nobody() -> None:
     os._exit(1)
 
 
+def _solved(mdp: MDP, objective: Measure, sense: str, options: Options, log: SolverLog) -> dict[str, Json]:
+    began = time.perf_counter()
+    with clock.running(None, False):  # the time limit is the parent's to keep
+        problem, method = options.pose(mdp, objective, sense)
+        found = Workspace(mdp, replace(method, log=log)).solve(problem).solution
+    return {
+        "status": "solved",
+        "value": found.value,
+        "low": found.bounds[0],
+        "high": found.bounds[1],
+        "certificate": found.certificate.holds,
+        "seconds": time.perf_counter() - began,
+        "steps": len(found.trace),
+        "build_seconds": sum(step.build_seconds for step in found.trace),
+        "solver_seconds": sum(step.solver_seconds for step in found.trace),
+        "iterations": sum(step.iterations for step in found.trace),
+    }
+
+
+def _failed(error: VarlpError) -> dict[str, Json]:
+    statuses = {InfeasibleError: "infeasible", LimitError: "too large"}
+    return {"status": statuses.get(type(error), "error"), "message": str(error)}
+
+
+def _with_solvers_record(row: dict[str, Json], log: SolverLog) -> dict[str, Json]:
+    """A run whose answer owes anything to a rescue is not the solver's success."""
+    residuals = log.residuals
+    row = row | {
+        "rescued": log.rescued,
+        "primal_residual": residuals.primal,
+        "dual_residual": residuals.dual,
+        "duality_gap": residuals.gap,
+    }
+    if not log.rescued or row["status"] not in ("solved", "infeasible"):
+        return row
+    message = f"the solver's own answer to {counted(log.rescued, 'inner problem')} was wrong or inaccurate"
+    if row["status"] == "infeasible":
+        message += f"; the problem is infeasible: {row['message']}"
+    return row | {"status": "rescued", "message": message}
+
+
+def _load_libraries(modules: tuple[str, ...]) -> None:
+    """Importing is not solving. And on Windows, loading a native library hangs while another thread reads stdin."""
+    for module in (*modules, "highspy", "psutil", "scipy.sparse.linalg", *(["numba"] if os.name == "nt" else [])):
+        with contextlib.suppress(ImportError):
+            importlib.import_module(module)
+
+
 def main() -> None:
+    """Reports a line of JSON when it is ready to solve, which starts the time limit, and another with the row."""
     report = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # whatever a solver prints stays out of the report
     job = pickle.load(sys.stdin.buffer)  # from the parent process, never from a file
     warnings.simplefilter("ignore")
-    library = job.options["backend"].partition(":")[0]
-    row: dict[str, Json] = {"versions": _versions(library)}
-    # Importing is not solving. And on Windows, loading a native library hangs while another thread reads stdin.
-    for module in (
-        *Options(**job.options).method().backend.modules,
-        "highspy",
-        "psutil",
-        "scipy.sparse.linalg",
-        *["numba"] * (os.name == "nt"),
-    ):
-        with contextlib.suppress(ImportError):
-            importlib.import_module(module)
-    threading.Thread(target=_outlive_nobody, daemon=True).start()
+    row: dict[str, Json] = {}
+    log = SolverLog()
     try:
+        objective, options = job.problem.opened()
+        modules = options.method().backend.modules
+        row["versions"] = _versions(modules)
+        _load_libraries(modules)
+        threading.Thread(target=_outlive_nobody, daemon=True).start()
         mdp = by_name(job.model, job.seed) if isinstance(job.model, str) else job.model
         print(json.dumps(row), file=report)
-        began = time.perf_counter()
-        found = solve(mdp, job.objective, job.sense, Options(**job.options))
-        row |= {"status": "solved", "value": found.value, "low": found.bounds[0], "high": found.bounds[1]}
-        row |= {
-            "certificate": found.certificate.holds,
-            "seconds": time.perf_counter() - began,
-            "steps": len(found.trace),
-        }
-        row |= {
-            name: sum(getattr(step, name) for step in found.trace)
-            for name in ("build_seconds", "solver_seconds", "iterations")
-        }
+        row |= _solved(mdp, objective, job.sense, options, log)
     except VarlpError as error:
-        kinds = {InfeasibleError: "infeasible", LimitError: "too large"}
-        row |= {"status": kinds.get(type(error), "error"), "message": str(error)}
-    print(json.dumps(row | {"peak_megabytes": _peak_megabytes()}), file=report, flush=True)
+        row |= _failed(error)
+    row = _with_solvers_record(row, log) | {"peak_megabytes": _peak_megabytes()}
+    print(json.dumps(row), file=report, flush=True)
     os._exit(0)
