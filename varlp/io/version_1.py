@@ -6,7 +6,7 @@ import numpy as np
 
 from varlp._util.types import Json
 from varlp.io.native_solution import decode_distribution
-from varlp.measures import ConditionalValueAtRisk, Probability, decode_measure
+from varlp.measures import ConditionalValueAtRisk, Measure, Probability, decode_measure
 from varlp.measures.costs import FAR, Tail
 from varlp.measures.expectations import is_mean_of_x
 from varlp.measures.of_distribution import AtLevel
@@ -22,35 +22,33 @@ def upgraded_model(body: Json) -> Json:
 
 def upgraded_solution(body: Json) -> Json:
     """The spread of the policy's own distribution stands in for that of the best-mean policy."""
-    objective, checked = decode_measure(body["problem"]["objective"]), body["certificate"]
+    objective = decode_measure(body["problem"]["objective"])
     saved = body["distribution"] | {"unfinished": 0.0, "pooled": (0.0, 0.0), "mean": None}
     law = decode_distribution(saved)
     if not law.exact:  # the mean of the listed values is biased by the rounding
         saved["mean"] = body["value"] if is_mean_of_x(objective) else law.mean() + law.centring
     measures = [objective, *(decode_measure(each["measure"]) for each in body["constraints"])]
-    proofs, then_proof = [_proof(each) for each in checked["proofs"]], checked["then_proof"]
-    if isinstance(objective, ConditionalValueAtRisk):
-        proofs = [_as_union(proofs, objective.extent)]
-    no_grid = {"stages": 0, "step": None, "rounding": "none"}
-    checked = checked | {name: (checked[name] or no_grid) | {"margin": 0} for name in ("policy_grid", "limit_grid")}
-    checked |= {
-        "proofs": proofs,
-        "then_proof": then_proof and _proof(then_proof),
-        "then_gap": 0.0,
-        "price_proof": None,
-        "model": None,
-    }
-    checked["quantiles"] = [
-        [each.alpha, law.value_at_risk(each.alpha)] for each in measures if isinstance(each, AtLevel)
-    ]
+    quantiles = [[each.alpha, law.value_at_risk(each.alpha)] for each in measures if isinstance(each, AtLevel)]
     return body | {
         "problem": body["problem"] | {"until": []},
         "constraints": [each | {"assured": None} for each in body["constraints"]],
         "distribution": saved,
-        "certificate": checked,
+        "certificate": _certificate(body["certificate"], objective) | {"quantiles": quantiles},
         "spread": 1.0 if isinstance(objective, Probability) else spread_of(law),
         **{"estimated": False, "assured": None, "confidence": None},
     }
+
+
+def _certificate(body: Json, objective: Measure) -> Json:
+    proofs = [_proof(each) for each in body["proofs"]]
+    if isinstance(objective, ConditionalValueAtRisk):
+        proofs = [_as_union(proofs, objective.extent)]
+    no_grid = {"stages": 0, "step": None, "rounding": "none"}
+    grids = {name: (body[name] or no_grid) | {"margin": 0} for name in ("policy_grid", "limit_grid")}
+    then_proof = _proof(body["then_proof"]) if body["then_proof"] else None
+    return (
+        body | grids | {"proofs": proofs, "then_proof": then_proof, "then_gap": 0.0, "price_proof": None, "model": None}
+    )
 
 
 def _proof(body: Json) -> Json:
@@ -65,7 +63,8 @@ def _as_union(proofs: list[Json], tail: Tail) -> Json:
     nothing = {"potentials": None, "target": None, "infeasible": False, "avoiding": False, "claimed": None}
     # That a shortfall is never negative went without saying. It is the proof at the tail's far end.
     trivial = _proof(nothing | {"multipliers": 0 * proofs[0]["multipliers"] if proofs else np.zeros(0)})
-    parts, mass = [trivial | {"thresholds": [tail.side * np.inf]}], tail.mass
+    parts = [trivial | {"thresholds": [tail.side * np.inf]}]
+    mass = tail.mass
     for proof in proofs:
         part = proof | {"multipliers": proof["multipliers"] / mass, "target": None}
         if proof["potentials"] is not None:

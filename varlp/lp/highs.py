@@ -13,6 +13,7 @@ from varlp._util import clock
 from varlp._util.types import Foreign
 from varlp.errors import ModelError, SolverError
 from varlp.lp.program import Basis, LinearProgram, Result
+from varlp.lp.residuals import cost_unit
 from varlp.tolerances import LP_FIRST_ORDER, LP_PRECISE, LP_SMALL_ENTRY, LP_USUAL, PRECISE_BIAS
 
 Options = Mapping[str, object]
@@ -21,9 +22,8 @@ PRECISE: dict[str, object] = {**dict.fromkeys(FEASIBILITY_OPTIONS, LP_PRECISE), 
 USUAL: dict[str, object] = {**dict.fromkeys(FEASIBILITY_OPTIONS, LP_USUAL), "small_matrix_value": LP_FIRST_ORDER}
 EXACT_MIP: dict[str, object] = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": LP_FIRST_ORDER}
 SECOND_TRIES: tuple[Options, ...] = ({"presolve": "off"}, USUAL | {"solver": "simplex"}, USUAL | {"solver": "ipm"})
-FROM_A_BASIS: Options = {
-    "simplex_dual_edge_weight_strategy": 1
-}  # exact steepest-edge weights cost a solve for each row
+# From a basis, exact steepest-edge weights would cost a solve for each row.
+FROM_A_BASIS: Options = {"simplex_dual_edge_weight_strategy": 1}
 # Presolve's search for dependent equations (rule 10) finds one row in a balance LP. It can take longer than the solve,
 # and cannot be interrupted.
 QUICK_PRESOLVE: dict[str, object] = {"presolve_rule_off": 1 << 10}
@@ -72,7 +72,8 @@ class Session:
     """One program in HiGHS, to be solved for one cost after another."""
 
     def __init__(self, program: LinearProgram, options: Options) -> None:
-        self._solver, self._options = load(replace(program, constant=0.0), PRECISE | dict(options)), options
+        self._solver = load(replace(program, constant=0.0), PRECISE | dict(options))
+        self._options = options
 
     def _start_from(self, basis: Basis) -> None:
         import highspy
@@ -84,7 +85,8 @@ class Session:
             return listed
 
         start = highspy.HighsBasis()
-        start.col_status, start.row_status = statuses(basis.columns), statuses(basis.rows)
+        start.col_status = statuses(basis.columns)
+        start.row_status = statuses(basis.rows)
         start.alien = int(basis.columns.sum() + basis.rows.sum()) != len(basis.rows)  # HiGHS then completes it
         self._solver.setBasis(start)
         for name in FROM_A_BASIS.keys() - self._options.keys():
@@ -108,7 +110,8 @@ class Session:
         return False
 
     def _run(self, program: LinearProgram) -> None:
-        solver, (rows, columns) = self._solver, program.shape
+        solver = self._solver
+        rows, columns = program.shape
         if "time_limit" not in self._options:  # behind our own, should cancelling be missed
             solver.setOptionValue("time_limit", solver.getRunTime() + max(clock.current().remaining(), 0.0) + 1)
         # A thread keeps the pool of workers that its first solve made, so another count needs another thread.
@@ -121,42 +124,54 @@ class Session:
 
     def solve(self, program: LinearProgram, basis: Basis | None = None, values: bool = True) -> Result | None:
         """The optimum for this program's cost, or None if it is infeasible. Without `values`, only its objective."""
-        import highspy
-
-        solver, known, columns = self._solver, highspy.HighsModelStatus, program.shape[1]
+        columns = program.shape[1]
         if not columns:  # HiGHS gives no verdict on these
-            lower, upper = program.row_bounds()
-            return (
-                Result(np.zeros(0), np.zeros(len(lower)), 0, program.constant)
-                if np.all((lower <= 0) & (upper >= 0))
-                else None
-            )
-        unit = float(np.abs(program.cost).max(initial=0.0)) or 1.0  # its tolerances are absolute
-        solver.changeColsCost(columns, np.arange(columns, dtype=np.int32), program.cost / unit)
+            return _without_columns(program)
+        unit = cost_unit(program)  # its tolerances are absolute
+        self._solver.changeColsCost(columns, np.arange(columns, dtype=np.int32), program.cost / unit)
         if basis is not None:
             self._start_from(basis)
         if basis is None or not self._is_optimal_already(program):
             self._run(program)
-        status = solver.getModelStatus()
-        if status == known.kInfeasible:
+        if not self._is_feasible():
             return None
-        if status != known.kOptimal:
-            lost = status in (known.kUnknown, known.kSolveError, known.kNotset, known.kUnboundedOrInfeasible)
-            raise (Endless if status == known.kUnbounded else Lost if lost else SolverError)(
-                f"HiGHS ended with status {solver.modelStatusToString(status)!r}; try backend='highs'"
-            )
-        info, solution = solver.getInfo(), solver.getSolution() if values else None
+
+        info = self._solver.getInfo()
         iterations = max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0)
         objective = info.objective_function_value * unit + program.constant
-        if solution is None:
+        if not values:
             return Result(np.zeros(0), None, iterations, objective)
+        solution = self._solver.getSolution()
         duals = np.array(solution.row_dual) * unit if program.integer is None else None
         return Result(np.array(solution.col_value), duals, iterations, objective)
+
+    def _is_feasible(self) -> bool:
+        """After a run: True for an optimum, False for infeasibility, and an error for any other status."""
+        import highspy
+
+        known = highspy.HighsModelStatus
+        status = self._solver.getModelStatus()
+        if status in (known.kOptimal, known.kInfeasible):
+            return bool(status == known.kOptimal)
+        message = f"HiGHS ended with status {self._solver.modelStatusToString(status)!r}; try backend='highs'"
+        if status == known.kUnbounded:
+            raise Endless(message)
+        if status in (known.kUnknown, known.kSolveError, known.kNotset, known.kUnboundedOrInfeasible):
+            raise Lost(message)
+        raise SolverError(message)
+
+
+def _without_columns(program: LinearProgram) -> Result | None:
+    lower, upper = program.row_bounds()
+    if np.all((lower <= 0) & (upper >= 0)):
+        return Result(np.zeros(0), np.zeros(len(lower)), 0, program.constant)
+    return None
 
 
 def solve(program: LinearProgram, options: Options) -> Result | None:
     """The optimum, or None if the program is infeasible. Where HiGHS loses its way, other settings are tried."""
-    (rows, columns), defaults = program.shape, dict(QUICK_PRESOLVE if program.integer is None else EXACT_MIP)
+    rows, columns = program.shape
+    defaults = dict(QUICK_PRESOLVE if program.integer is None else EXACT_MIP)
     if program.integer is None and program.matrix.nnz > 0.2 * rows * columns:
         defaults["presolve"] = "off"  # on a dense LP it takes minutes, finds nothing and cannot be interrupted
     if program.integer is None and program.matrix.nnz > INTERIOR_FROM:

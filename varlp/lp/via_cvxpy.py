@@ -25,6 +25,7 @@ PRECISE: dict[str, dict[str, Foreign]] = {
     "SCS": {"eps": LP_FIRST_ORDER},
     "OSQP": {"eps_abs": LP_FIRST_ORDER, "eps_rel": LP_FIRST_ORDER, "max_iter": 200_000},
 }
+SAID_BY_STATUS = r"\s*(Solution may be inaccurate|The problem is either)"  # warnings
 TIME_LIMITS = {"CLARABEL": "time_limit", "HIGHS": "time_limit", "OSQP": "time_limit", "SCS": "time_limit_secs"}
 PACKAGES = {"GUROBI": "gurobipy", "GLPK": "cvxopt", "GLPK_MI": "cvxopt", "CBC": "cylp", "SCIP": "pyscipopt"}
 PACKAGES |= {"GLOP": "ortools", "PDLP": "ortools", "HIGHS": "highspy", "COPT": "coptpy"}
@@ -98,17 +99,16 @@ class CvxpyModel(LiveModel):
             self.constraints.append(constraint)
 
     def solve(self, solver: str, options: Mapping[str, Foreign]) -> Result | None:
-        problem, program = self.problem, self.program
+        problem = self.problem
         name = check_installed(solver) or ("HIGHS" if problem.is_lp() else "CLARABEL")
-
-        remaining = clock.current().remaining() + 1  # a solver cannot be cancelled, so it gets a limit of its own
-        limit = {TIME_LIMITS[name]: remaining} if name in TIME_LIMITS and math.isfinite(remaining) else {}
+        settings = dict(PRECISE.get(name, {}))
+        remaining = clock.current().remaining() + 1
+        if name in TIME_LIMITS and math.isfinite(remaining):  # it cannot be cancelled, so it gets a limit of its own
+            settings[TIME_LIMITS[name]] = remaining
 
         def run() -> None:
-            with ignoring(
-                UserWarning, r"\s*(Solution may be inaccurate|The problem is either)"
-            ):  # the status says the same
-                problem.solve(solver=name, **PRECISE.get(name, {}) | limit | dict(options))
+            with ignoring(UserWarning, SAID_BY_STATUS):
+                problem.solve(solver=name, **settings | dict(options))
 
         try:
             clock.interruptible(run, f"{name} through CVXPY")
@@ -120,16 +120,19 @@ class CvxpyModel(LiveModel):
             return None
         if problem.status not in ("optimal", "optimal_inaccurate"):  # the caller checks the numbers themselves
             raise SolverError(f"{name} ended with status {problem.status!r}; try another solver")
-        duals = None
-        if all(row.dual_value is not None for row in self._rows.values()):
-            duals = np.empty(program.shape[0])
-            for relation, row in self._rows.items():
-                duals[program.relations == relation] = row.dual_value * (1 if relation == ">=" else -1)
-            duals *= 1 if program.sense == "min" else -1
         return Result(
-            self.values(),
-            duals,
-            max(0, problem.solver_stats.num_iters or 0),
-            float(problem.value),
-            problem.status == "optimal",
+            x=self.values(),
+            duals=self._duals(),
+            iterations=max(0, problem.solver_stats.num_iters or 0),
+            objective=float(problem.value),
+            accurate=problem.status == "optimal",
         )
+
+    def _duals(self) -> Array | None:
+        """As d(objective)/d(rhs). CVXPY's own are multipliers of a minimum, with each inequality's from 0 up."""
+        if any(row.dual_value is None for row in self._rows.values()):
+            return None
+        duals = np.empty(self.program.shape[0])
+        for relation, row in self._rows.items():
+            duals[self.program.relations == relation] = row.dual_value if relation == ">=" else -row.dual_value
+        return duals if self.program.sense == "min" else -duals

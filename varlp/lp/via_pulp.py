@@ -50,6 +50,13 @@ def check_installed(solver: str) -> str:
     )
 
 
+def _status_of(outcome: Foreign, options: Mapping[str, Foreign]) -> int:
+    """PuLP 3 returns a number. PuLP 4 returns a record, with a status for "optimal within the gap" if that is 0 too."""
+    status: Foreign = getattr(outcome, "status", outcome)
+    has_gap = options.get("gapRel") or options.get("gapAbs")
+    return OPTIMAL if getattr(status, "name", "") == "GapLimit" and not has_gap else int(status)
+
+
 class PulpModel(LiveModel):
     """The LP in PuLP: `problem`, the list `variables` of all columns, and `x`, the occupancy block by label.
 
@@ -109,8 +116,11 @@ class PulpModel(LiveModel):
             self.problem.addConstraint(constraint)
 
     def solve(self, solver: str, options: Mapping[str, Foreign]) -> Result | None:
-        name, problem = check_installed(solver), self.problem
-        settings: dict[str, Foreign] = {"msg": False} | ({"gapRel": 0.0} if problem.isMIP() else {})
+        name = check_installed(solver)
+        problem = self.problem
+        settings: dict[str, Foreign] = {"msg": False}
+        if problem.isMIP():
+            settings["gapRel"] = 0.0
         if math.isfinite(remaining := clock.current().remaining()):
             settings["timeLimit"] = math.ceil(remaining) + 1
         try:
@@ -121,12 +131,7 @@ class PulpModel(LiveModel):
             raise SolverError(
                 f"{name} failed through PuLP ({error}); check its options, or try another solver"
             ) from None
-        status = int(getattr(outcome, "status", outcome))
-        # PuLP 4 has a status for CBC's "optimal within the gap". With a gap of 0, that is optimal.
-        if getattr(getattr(outcome, "status", None), "name", "") == "GapLimit" and not any(
-            map(options.get, ("gapRel", "gapAbs"))
-        ):
-            status = OPTIMAL
+        status = _status_of(outcome, options)
         if status == INFEASIBLE:
             return None
         if status != OPTIMAL or getattr(problem, "sol_status", OPTIMAL) != OPTIMAL:  # PuLP 3 calls a time-out optimal

@@ -77,6 +77,15 @@ def _number_steps(ax: Axes, steps: list[tuple[int, Step]], view: tuple[float, fl
         )
 
 
+def _figures(law: Distribution, alpha: float | None) -> str:
+    """The rest of a CDF's entry in the legend."""
+    mean = f"mean {law.mean():.5g}"
+    if alpha is None:
+        return f": {mean}" if law.exact else f" (rounded): {mean}"
+    about = "" if law.exact else "≈ "
+    return f": VaR {about}{law.value_at_risk(alpha) + law.centring:.6g}, {mean}"
+
+
 def cdf(results: UserInput, alpha: float | None = None, ax: Axes = None) -> Axes:
     """Draw CDFs, with α and each VaR marked. Rounded values are centred in their range, and marked with ≈.
 
@@ -106,24 +115,21 @@ def cdf(results: UserInput, alpha: float | None = None, ax: Axes = None) -> Axes
     named = dict(results) if isinstance(results, Mapping) else {"policy": results}
     if not named or not all(isinstance(each, Solution | Distribution) for each in named.values()):
         raise ModelError("cdf takes a Solution, a Distribution, or a dict of them by name")
+    solutions = [each for each in named.values() if isinstance(each, Solution)]
     if alpha is None:
-        objectives = [each.problem.objective for each in named.values() if isinstance(each, Solution)]
+        objectives = [each.problem.objective for each in solutions]
         alpha = next((each.alpha for each in objectives if isinstance(each, AtLevel)), None)
     laws = {name: each.distribution if isinstance(each, Solution) else each for name, each in named.items()}
-    ax = axes(ax, _name_of_x(next((each for each in named.values() if isinstance(each, Solution)), None)), "P(X ≤ x)")
+    ax = axes(ax, _name_of_x(next(iter(solutions), None)), "P(X ≤ x)")
     ends = [
         end + law.centring for law in laws.values() for end in _visible_range(law.values, law.cdf(law.values), alpha)
     ]
     view = _show_between(ax, ends)
     for number, (name, law) in enumerate(laws.items()):
-        quantile = None if alpha is None else law.value_at_risk(alpha) + law.centring
-        risk = "" if quantile is None else f"VaR {'' if law.exact else '≈ '}{quantile:.6g}, "
-        label = f"{literal(name)}{' (rounded)' * (not law.exact and alpha is None)}: {risk}mean {law.mean():.5g}"
-        line = _steps(
-            ax, law.values + law.centring, law.cdf(law.values), view, label=label, linestyle=LINE_STYLES[number % 4]
-        )
-        if quantile is not None:
-            ax.plot(quantile, alpha, "o", color=line.get_color(), zorder=3)
+        style = {"label": f"{literal(name)}{_figures(law, alpha)}", "linestyle": LINE_STYLES[number % 4]}
+        line = _steps(ax, law.values + law.centring, law.cdf(law.values), view, **style)
+        if alpha is not None:
+            ax.plot(law.value_at_risk(alpha) + law.centring, alpha, "o", color=line.get_color(), zorder=3)
     if alpha is not None:
         ax.axhline(alpha, label=f"α = {alpha:g}", **GUIDE)
     ax.legend(fontsize="small")
@@ -173,7 +179,7 @@ def staircase(mdp: MDP, solution: Solution, ax: Axes = None) -> Axes:
         (number, step) for number, step in enumerate(solution.trace, 1) if np.isfinite(step.target + step.probability)
     ]
     view = _show_between(ax, [*_visible_range(levels, heights, alpha), *(step.target for _, step in steps)])
-    _steps(ax, levels, heights, view, label="F*(λ)" + ", on rounded rewards" * (solution.resolution is not None))
+    _steps(ax, levels, heights, view, label="F*(λ)" if solution.resolution is None else "F*(λ), on rounded rewards")
     ax.axhline(alpha, label=f"α = {alpha:g}", **GUIDE)
     ax.axvline(
         solution.value,
@@ -261,7 +267,8 @@ def frontier(table: Frame, ax: Axes = None, label: str | None = None) -> Axes:
     """
     if "value" not in getattr(table, "columns", ()):
         raise ModelError("frontier draws a table from varlp.frontier; compute that first")
-    over, x = table.attrs.get("over", "bound"), table.columns[0]
+    over = table.attrs.get("over", "bound")
+    x = table.columns[0]
     ax = axes(
         ax,
         {"alpha": "α", "start": "start state"}.get(over, f"bound on {over}"),
