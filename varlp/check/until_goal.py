@@ -198,7 +198,7 @@ class _Budgets(Recomputation):
             top = int(bends.max(initial=bottom - 1))
         else:
             bottom = int(bends.min(initial=0)) - margin
-            top = int(bends.max(initial=0)) + margin
+            top = int((bends + 1).max(initial=0)) + margin  # a narrower window than the solver's would prove less
         start_levels = model.height[model.starts][:, None] + model.sign * np.arange(span + 1)
         return Window(top, top - bottom + 1, top - start_levels)
 

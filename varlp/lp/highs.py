@@ -12,7 +12,7 @@ from scipy import sparse
 from varlp._util import clock
 from varlp._util.types import Foreign
 from varlp.errors import ModelError, SolverError
-from varlp.lp.program import Basis, LinearProgram, Result
+from varlp.lp.program import Basis, LinearProgram, Result, solved_without_columns
 from varlp.lp.residuals import cost_unit
 from varlp.tolerances import LP_FIRST_ORDER, LP_PRECISE, LP_SMALL_ENTRY, LP_USUAL, PRECISE_BIAS
 
@@ -126,7 +126,7 @@ class Session:
         """The optimum for this program's cost, or None if it is infeasible. Without `values`, only its objective."""
         columns = program.shape[1]
         if not columns:  # HiGHS gives no verdict on these
-            return _without_columns(program)
+            return solved_without_columns(program)
         unit = cost_unit(program)  # its tolerances are absolute
         self._solver.changeColsCost(columns, np.arange(columns, dtype=np.int32), program.cost / unit)
         if basis is not None:
@@ -159,13 +159,6 @@ class Session:
         if status in (known.kUnknown, known.kSolveError, known.kNotset, known.kUnboundedOrInfeasible):
             raise Lost(message)
         raise SolverError(message)
-
-
-def _without_columns(program: LinearProgram) -> Result | None:
-    lower, upper = program.row_bounds()
-    if np.all((lower <= 0) & (upper >= 0)):
-        return Result(np.zeros(0), np.zeros(len(lower)), 0, program.constant)
-    return None
 
 
 def solve(program: LinearProgram, options: Options) -> Result | None:

@@ -151,6 +151,14 @@ class Result:
     accurate: bool = True
 
 
+def solved_without_columns(program: LinearProgram) -> Result | None:
+    """Solvers refuse an LP with no columns, or give no verdict. It is feasible if 0 meets every row."""
+    lower, upper = program.row_bounds()
+    if np.all((lower <= 0) & (upper >= 0)):
+        return Result(np.zeros(0), np.zeros(len(lower)), 0, program.constant)
+    return None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class LPSolution:
     """An optimal solution of a `LinearProgram`: vectors `x` and `y`, and the same as labelled DataFrames."""

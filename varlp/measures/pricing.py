@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from varlp._util.arrays import Array
 from varlp.errors import ModelError
@@ -84,7 +84,7 @@ class Pricing(ABC):
         """E[payoff(true X)] as a cost in this X, each piece moved to this object's side. `measure` is for errors."""
         indicators = tuple(self.event(each) for each in payoff.indicators)
         ramps = tuple(each.of_sum(self.finite_shift(each.trend, measure)) for each in payoff.ramps if each.slope)
-        cost = Cost(payoff=Payoff(indicators, ramps), constant=payoff.constant)
-        if not ramps:
-            return cost
-        return replace(cost, size=max(ramp.height(self.magnitude) for ramp in ramps))
+        size = max((ramp.height(self.magnitude) for ramp in ramps), default=0.0)
+        if not payoff:  # a constant has no scale of its own, and iterations that head for it need one
+            size = 1.0
+        return Cost(payoff=Payoff(indicators, ramps), constant=payoff.constant, size=size)
