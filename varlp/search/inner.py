@@ -35,14 +35,14 @@ class Hints:
 
 @dataclass(frozen=True)
 class Inner:
-    """Finds the least of any cost under the `rows`. The first six fields are those of `Posed`."""
+    """Finds the least of any cost on a `setting` under the `rows`. `Posed.inner` makes one."""
 
     setting: Setting
     rows: Rows
     method: Method
     warm_start: WarmStart
-    restate: Callable[[Measure], Measure]
-    deterministic: bool
+    restate: Callable[[Measure], Measure]  # for the measures in a user's hook
+    deterministic: bool  # whether randomising is forbidden
     hints: Hints = field(default_factory=Hints)
     gap: float = 0.0  # relative; where rewards are rounded and passes costly, each problem is solved only this closely
     threshold_gap: float = 0.0  # the same, for the search over a CVaR's thresholds alone
@@ -70,7 +70,7 @@ class Inner:
         return self._run(replace(self._task(question.cost), scale=question.tail, met=question.met, thorough=thorough))
 
     def best_mean(self, sign: int, thorough: bool = True) -> Answer:
-        """Some feasible policy, and the one to return if all have the same VaR. Its prices are those of a constant."""
+        """Some feasible policy, and the one to return if all have the same VaR."""
         has_finite_mean = self.setting.open_range is None
         task = self._task(Mean().cost(self.setting, -sign) if has_finite_mean else Cost())
         if not thorough and not self.rows.tails:  # a search over thresholds could stop before any is feasible
@@ -78,6 +78,7 @@ class Inner:
         answer = self._run(task)
         if not answer.feasible:
             raise Infeasible
+        # The VaR does not depend on the rows here, so their prices are 0. `avoiding` marks a proof that bounds no cost.
         answer.price_proof = replace(self.rows.no_proof(), avoiding=True)
         self.hints.multipliers = None  # they priced another cost
         return answer
@@ -102,7 +103,7 @@ class Inner:
         if self.method.hook is not None:
             raise SolverError("with a hook, solver noise hides what is merely possible; use an alpha inside (0, 1)")
         self.warm_start.policies.append(likeliest.evaluation)
-        task = replace(task, scale=-likeliest.value)
+        task = replace(task, scale=-likeliest.value)  # the event's greatest chance: the size of the costs that matter
         if self.deterministic or not self.rows.rows or self.rows.tails:
             return self._run(replace(task, met=question.met, effort=Effort()))
         task.effort.method = "support, by "

@@ -14,11 +14,10 @@ from varlp.settings.base import Setting
 
 
 class Observation(NamedTuple):
-    """An inner problem's F*(target), and by how many levels its policy passed the goal."""
+    """An inner problem's optimum: F*(target) = probability."""
 
     target: float
     probability: float
-    leap: int = 0
 
 
 @dataclass(frozen=True)

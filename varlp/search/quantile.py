@@ -1,4 +1,4 @@
-"""The best Value-at-Risk, by the iteration of Xia and Pan (Algorithms 1 and 2 of their paper).
+"""The best Value-at-Risk: Algorithms 1 and 2 of Xia and Pan, "Markov Decision Processes with Value-at-Risk Criterion".
 
 Let F(λ; u) = P(X ≤ λ) under the policy u, so that VaR(u) is the least level λ with F(λ; u) ≥ α. Then
 
@@ -81,7 +81,10 @@ class QuantileSearch:
 
         for next_goal in self._plan(initial, focus, crossing):
             policy_iteration(self._levels, improve, next_goal)
-        return self._optimum(improve)
+        is_finite = self._levels.reached > 0 and math.isfinite(self._levels.value(self._levels.reached))
+        if self._setting.open_range is not None and not is_finite:
+            raise no_finite_quantile()
+        return self._optimum(self._solve_own_problem(improve))
 
     def _opening_policy(self, focus: Focus, crossing: Crossing | None) -> Policy | None:
         """A quick policy to start from, unless something better is known."""
@@ -120,24 +123,28 @@ class QuantileSearch:
                 plan.append(targets.Listed([min(map(self._ranks.rank, focus))]))
         return [*plan, steering if open_range is None else targets.Striding(steering, open_range)]
 
-    def _optimum(self, improve: Callable[[int], Verdict]) -> Optimum:
-        """The policy and its prices come from the optimum's own inner problem, even if an earlier one leapt there."""
+    def _solve_own_problem(self, improve: Callable[[int], Verdict]) -> Verdict:
+        """The inner problem of the rank that was reached, in full. Its policy is the answer, and its duals the prices.
+
+        The search may not have solved it: a policy can pass its goal, and a decomposition can stop early.
+        """
         levels = self._levels
-        is_finite = levels.reached > 0 and math.isfinite(levels.value(levels.reached))
-        if self._setting.open_range is not None and not is_finite:
-            raise no_finite_quantile()
         if levels.reached > 0 and not levels.has_own_policy:
             policy_iteration(levels, improve, targets.Listed([levels.reached], even_if_decided=True))
-        if levels.best is None or (levels.reached == 0 and not levels.has_own_policy):
+        is_all_alike = levels.reached == 0 and not levels.has_own_policy  # every policy has the worst VaR
+        if is_all_alike or levels.best is None:
             levels.reach(self._judge.best_mean(thorough=True))
         assert levels.best is not None
+        return levels.best
 
+    def _optimum(self, best: Verdict) -> Optimum:
+        levels = self._levels
         rank = levels.reached
-        answer = levels.best.answer
-        if levels.best.goal != rank and self._setting.is_approximate:
+        answer = best.answer
+        if best.goal != rank and self._setting.is_approximate:  # its own problem was undecided, so promise no more
             rank = rank_reached(self._ranks, answer.evaluation)
         question = self._ranks.question(rank)
-        if self._inner.by_dp and answer.guaranteed and levels.best.goal == rank > 0:
+        if self._inner.by_dp and answer.guaranteed and best.goal == rank > 0:
             answer = sparing_mean(self._setting, answer, question.slack(answer.estimate))
         return Optimum(
             value=levels.value(rank),

@@ -70,7 +70,7 @@ class Refinement:
         self._bracketing = Bracketing(posed, trace)
         self._on_interim = on_interim
         self._trims_coarsely = True
-        self._fewest_stages = 0
+        self._is_cut_off_late = False
         self._undecided_grids: list[Grid] = []
 
     def run(self) -> Bracket:
@@ -87,68 +87,66 @@ class Refinement:
         return best
 
     def _attempt(self, grid: Grid, before: Attempt[Bracket | None] | None) -> Attempt[Bracket | None]:
-        best = None
-        if before is not None:
-            best = before.result
-            self._family.forget(before.grid)
-            if best is not None and best.grid == before.grid:
-                self._on_interim(best)
-
-        grid = replace(grid, stages=max(grid.stages, self._fewest_stages))
-        found = self._bracket(grid, best)
-        if found is None and self._cut_off_later(grid):
-            grid = replace(grid, stages=max(grid.stages, self._fewest_stages))
-            found = self._bracket(grid, best)
-        if self._trims_coarsely and self._is_stuck(found, best):
-            self._trims_coarsely = False
-            self._family.forget(grid)
-            found = self._bracket(grid, best)
-
+        best = None if before is None else self._leave(before)
+        found = self._with_remedies(grid, best)
         is_asked = self._precision.resolution is not None  # then the last grid is the user's, however wide
-        is_last = self._is_stuck(found, best) and not is_asked
-        if found is not None and (best is None or found.gap <= best.gap or is_asked):
-            best = found
+        is_best = found is not None and (best is None or found.gap <= best.gap or is_asked)
         setting = self._bracketing.last_setting
         return Attempt(
-            grid,
-            best,
+            self._with_cut_off(grid),
+            found if is_best else best,
             gap=math.inf if found is None else found.gap,
             work=self._passes.rounded * setting.pass_work,
             is_windowed=setting.is_relaxation,
-            is_last=is_last,
+            is_last=self._is_stuck(found, best) and not is_asked,
         )
 
+    def _leave(self, done: Attempt[Bracket | None]) -> Bracket | None:
+        """Free a grid's memory, and show its bracket if that is the best so far. Returns the best."""
+        self._family.forget(done.grid)
+        if done.result is not None and done.result.grid == done.grid:
+            self._on_interim(done.result)
+        return done.result
+
+    def _with_remedies(self, grid: Grid, best: Bracket | None) -> Bracket | None:
+        """The bracket on a grid, solved again if a remedy is called for. None if the constraints stay undecided."""
+        found = self._bracket(grid, best)
+        if found is None and not self._is_cut_off_late and self._suspects_cut_off(grid):
+            self._is_cut_off_late = True
+            found = self._bracket(grid, best)
+        if self._trims_coarsely and self._is_stuck(found, best):
+            self._trims_coarsely = False
+            self._family.forget(self._with_cut_off(grid))
+            found = self._bracket(grid, best)
+        if found is None and self._is_cut_off_late and not any(self._limits_a_total):  # so no step will decide it
+            raise LimitError(
+                "a limit on a discounted mean is within rounding error of the best that any policy reaches, so none is "
+                f"proven to meet it; loosen it by {ROOM_FOR_CUT_OFF:g} of its size"
+            )
+        return found
+
     def _bracket(self, grid: Grid, best: Bracket | None) -> Bracket | None:
-        """None if the grid is too coarse to decide the constraints."""
         try:
-            return self._bracketing.on(grid, best, self._trims_coarsely)
+            return self._bracketing.on(self._with_cut_off(grid), best, self._trims_coarsely)
         except Undecided:
             self._undecided_grids.append(grid)
-            if self._fewest_stages and not self._has_limit_on_total:
-                raise _too_close_to_the_best_mean() from None
             return None
 
+    def _with_cut_off(self, grid: Grid) -> Grid:
+        """A late cut-off is one that no mean can tell from none, unless that takes too many stages."""
+        if self._is_cut_off_late and (stages := self._family.stages_for_means()) <= MAX_HORIZON:
+            return replace(grid, stages=max(grid.stages, stages))
+        return grid
+
     @property
-    def _has_limit_on_total(self) -> bool:
-        return any(each.measure.follows_total for each in self._posed.problem.constraints.values())
+    def _limits_a_total(self) -> list[bool]:
+        """By constraint: whether rounding affects it. The others are on means."""
+        return [each.measure.follows_total for each in self._posed.problem.constraints.values()]
 
-    def _cut_off_later(self, grid: Grid) -> bool:
-        """Postpone the cut-off, if it may be why a grid is undecided. Returns whether it did.
-
-        After the cut-off a policy seeks the best mean reward, which can break a tight limit on another mean.
-        """
-        limits = self._posed.problem.constraints.values()
-        has_limit_on_mean = not all(each.measure.follows_total for each in limits)
-        may_be_the_step = self._has_limit_on_total and len(self._undecided_grids) < MOST_UNDECIDED
-        if self._fewest_stages or not self._family.is_cut_off(grid) or not has_limit_on_mean or may_be_the_step:
-            return False
-        stages = self._family.stages_for_means()
-        if stages <= MAX_HORIZON:
-            self._fewest_stages = stages
-            return True
-        if self._has_limit_on_total:
-            return False
-        raise _too_close_to_the_best_mean()
+    def _suspects_cut_off(self, grid: Grid) -> bool:
+        """After the cut-off a policy seeks the best mean reward, which can break a tight limit on another mean."""
+        may_be_the_step = any(self._limits_a_total) and len(self._undecided_grids) < MOST_UNDECIDED
+        return self._family.is_cut_off(grid) and not all(self._limits_a_total) and not may_be_the_step
 
     def _is_stuck(self, found: Bracket | None, best: Bracket | None) -> bool:
         """Whether a much finer step left a quantile's bracket about as wide, and wider than the rounding explains."""
@@ -167,10 +165,3 @@ def _exact_for_hook(rule: GridRule) -> Grid:
             "put the rewards on a grid and give a horizon"
         )
     return grid
-
-
-def _too_close_to_the_best_mean() -> LimitError:
-    return LimitError(
-        "a limit on a discounted mean is within rounding error of the best that any policy reaches, so none is "
-        f"proven to meet it; loosen it by {ROOM_FOR_CUT_OFF:g} of its size"
-    )

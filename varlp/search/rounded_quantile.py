@@ -39,8 +39,7 @@ def rough_policy(inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Fo
     """A policy whose VaR is nearly the best. Without constraints, one sweep gives the best target."""
     crossing = None if inner.coupled else swept_crossing(inner.setting, ranks, focus)
     if crossing is None:
-        rough = replace(inner, gap=min(PROBABILITY_GAP * inner.gap, LOOSEST_GAP))
-        found = _best_of_a_few_targets(rough, ranks, trace, focus, expected)
+        found = _FewTargets(inner, ranks, trace, focus).best(expected)
     else:
         found = _at_crossing(inner, ranks, trace, crossing)
     target = ranks.question(found.goal).target
@@ -57,50 +56,71 @@ def _at_crossing(inner: Inner, ranks: RankedLevels, trace: list[Step], crossing:
     return _Found(rank, rank, answer)
 
 
-def _best_of_a_few_targets(
-    inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Focus, expected: float | None
-) -> _Found:
-    """Solve at a target, then move it to where the multipliers, or the probabilities so far, put the optimum.
+class _FewTargets:
+    """Under constraints: solve at a target, move it to where the optimum seems to be, and stop when that is near.
 
-    The optimum's rank is at least `low`, and is thought to be below `high`.
+    A policy has reached the rank `low`. The rank `high` seems out of reach; that only steers, and is proven later.
     """
-    close = CLOSE_ENOUGH * (inner.setting.rounding[1] - inner.setting.rounding[0])
-    found: list[_Found] = []
-    seen: list[Observation] = []
-    low = 0
-    high = ranks.size
-    if expected is None:
-        answer = inner.best_mean(ranks.sign)
-        low = rank_reached(ranks, answer.evaluation)
-        found.append(_Found(low, 0, answer))
-    goal = min(max(low + 1 if expected is None else ranks.rank(expected), 1), ranks.size - 1)
 
-    for _ in range(MOST_TARGETS):
-        question = ranks.question(goal)
+    def __init__(self, inner: Inner, ranks: RankedLevels, trace: list[Step], focus: Focus) -> None:
+        self._inner = replace(inner, gap=min(PROBABILITY_GAP * inner.gap, LOOSEST_GAP))
+        self._ranks = ranks
+        self._trace = trace
+        self._focus = focus
+        self._found: list[_Found] = []
+        self._seen: list[Observation] = []
+        self._low = 0
+        self._high = ranks.size
+
+    def best(self, expected: float | None) -> _Found:
+        """It starts at the `expected` VaR, or without one just above that of the best-mean policy."""
+        ranks = self._ranks
+        if expected is None:
+            self._add(0, self._inner.best_mean(ranks.sign))
+        goal = min(max(self._low + 1 if expected is None else ranks.rank(expected), 1), ranks.size - 1)
+        for _ in range(MOST_TARGETS):
+            if self._solve_at(goal):
+                break
+            if crossing := _lagrangian_crossing(self._inner, ranks, self._focus, self._found[-1].answer.proof):
+                self._high = min(self._high, crossing.rank + 1)
+            if self._is_narrow():
+                break
+            goal = self._next_goal()
+        return max(reversed(self._found), key=lambda each: each.reached)
+
+    def _add(self, goal: int, answer: Answer) -> None:
+        self._found.append(_Found(rank_reached(self._ranks, answer.evaluation), goal, answer))
+        self._low = max(self._low, self._found[-1].reached)
+
+    def _solve_at(self, goal: int) -> bool:
+        """Returns whether that was the optimum's target, as nearly as a rough solve can tell."""
+        question = self._ranks.question(goal)
         clock.tick(f"target {question.target:.6g}")
-        answer = inner.ask(question)
+        answer = self._inner.ask(question)
         if not answer.feasible:
             raise Infeasible
-        reached = rank_reached(ranks, answer.evaluation)
-        found.append(_Found(reached, goal, answer))
-        seen.append(Observation(question.target, question.probability(answer.value), reached - goal))
-        low = max(low, reached)
+        self._add(goal, answer)
         if not question.met(answer.value):
-            high = min(high, goal)
-        trace.append(answer.effort.step(question.target, seen[-1].probability, ranks.value(low)))
+            self._high = min(self._high, goal)
+        probability = question.probability(answer.value)
+        self._seen.append(Observation(question.target, probability))
+        self._trace.append(answer.effort.step(question.target, probability, self._ranks.value(self._low)))
+        is_at_alpha = abs(question.tail - abs(answer.value)) <= self._inner.gap * question.tail
+        return is_at_alpha or self._high - self._low <= 1
 
-        is_at_alpha = abs(question.tail - abs(answer.value)) <= inner.gap * question.tail
-        if high - low <= 1 or is_at_alpha:
-            break
-        if crossing := _lagrangian_crossing(inner, ranks, focus, answer.proof):
-            high = min(high, crossing.rank + 1)
-        if high - low <= 1 or abs(ranks.value(high - 1) - ranks.value(low)) <= close:
-            break
-        if len(found) == 1 and high < ranks.size:  # a Lagrangian bound is nearly tight
-            goal = max(high - 1 - (high - low) // 8, low + 1)
-        else:
-            goal = extrapolated(ranks, seen, low, high)
-    return max(reversed(found), key=lambda each: each.reached)
+    def _is_narrow(self) -> bool:
+        """Whether what another target could gain is small beside the rounding."""
+        if self._high - self._low <= 1:
+            return True
+        least, most = self._inner.setting.rounding
+        return abs(self._ranks.value(self._high - 1) - self._ranks.value(self._low)) <= CLOSE_ENOUGH * (most - least)
+
+    def _next_goal(self) -> int:
+        low = self._low
+        high = self._high
+        if len(self._found) == 1 and high < self._ranks.size:  # a Lagrangian bound is nearly tight: aim just below it
+            return max(high - 1 - (high - low) // 8, low + 1)
+        return extrapolated(self._ranks, self._seen, low, high)
 
 
 def _lagrangian_crossing(inner: Inner, ranks: RankedLevels, focus: Focus, proof: Proof) -> Crossing | None:

@@ -49,8 +49,8 @@ def swept_crossing(
         costs = _costs(setting, ranks, range(low, high + 1), priced)
         if costs is None:
             return None
-        padded = np.append(costs, np.nan)  # which is a no, and stands for the unknown at both ends
-        yeses = int(np.argmin(ranks.question(low).met(padded)))
+        is_yes = np.asarray(ranks.question(low).met(costs))
+        yeses = len(costs) if is_yes.all() else int(is_yes.argmin())  # before the first no
         may_widen = high - low <= reach
         if yeses == 0 and low > 1:
             if not may_widen:
@@ -59,7 +59,9 @@ def swept_crossing(
         elif yeses == len(costs) and high < last and may_widen:
             high = min(high + WIDENING * len(costs), last)
         else:
-            return Crossing(low - 1 + yeses, float(padded[yeses - 1]), float(padded[yeses]))
+            cost = float(costs[yeses - 1]) if yeses > 0 else np.nan
+            next_cost = float(costs[yeses]) if yeses < len(costs) else np.nan
+            return Crossing(low - 1 + yeses, cost, next_cost)
 
 
 def _first_range(setting: Setting, ranks: RankedLevels, focus: Focus) -> tuple[int, int]:

@@ -17,7 +17,9 @@ from varlp.tolerances import TELLING
 NextGoal = Callable[[OpenLevels], int | None]  # the rank to ask about, or None to stop
 
 DISTINCT = 1e-3  # log-odds by which two observations must differ to give a slope
-FIRST_STRIDE = 16  # levels
+FIRST_SHARE = 64  # a stride towards a second observation is at first this small a part of the open levels,
+STRIDE_GROWTH = 4  # times this for each observation so far
+FIRST_STRIDE = 16  # levels, in an open range
 ENDLESS_INTERVAL = 2**20  # levels; a longer interval reaches to the end of an open range
 
 
@@ -65,7 +67,8 @@ class Striding:
         if goal == wanted:
             return goal
         self._stride *= 2
-        is_out_of_reach = self._stride > 4 * (self._range.reach_at(levels.ranks.alpha) + FIRST_STRIDE)
+        # The last goal was a quarter of the new stride from the centre.
+        is_out_of_reach = self._stride / 4 > self._range.reach_at(levels.ranks.alpha) + FIRST_STRIDE
         return None if is_out_of_reach and high - low > ENDLESS_INTERVAL else goal
 
 
@@ -77,20 +80,19 @@ def extrapolating(levels: OpenLevels) -> int | None:
 
 def extrapolated(ranks: RankedLevels, seen: Sequence[Observation], reached: int, refuted: int) -> int:
     """A goal strictly between two ranks: the paper's step at first, then by a secant, and failing that the middle."""
-    is_unbounded = refuted == ranks.size
-    if not seen or (len(seen) == 1 and seen[0].leap > 0):
+    is_none_refuted = refuted == ranks.size
+    middle = (reached + refuted) // 2
+    if not seen:
         goal = reached + 1
     elif (crossing := _secant(ranks.alpha, seen)) is not None:
         # The optimum needs a yes at its rank and a no at the next. While no no is known, try for that first.
-        goal = ranks.rank(crossing) + 1 if is_unbounded else ranks.rank(crossing)
-    elif is_unbounded and is_informative(ranks.alpha, seen[-1].probability):
-        # A second point for the secant, not so far off that its probability is 0 or 1.
-        stride = 4 ** len(seen) * max(1, seen[-1].leap, (refuted - reached) // 64)
-        goal = min(reached + stride, (reached + refuted) // 2)
-    elif 2 * seen[-1].leap >= refuted - reached:  # the paper's step does better than halving
-        goal = reached + 1
+        goal = ranks.rank(crossing) + 1 if is_none_refuted else ranks.rank(crossing)
+    elif is_none_refuted and is_informative(ranks.alpha, seen[-1].probability):
+        # The secant needs a second point. At the middle the probability may be 0 or 1, which says nothing.
+        stride = STRIDE_GROWTH ** len(seen) * max(1, (refuted - reached) // FIRST_SHARE)
+        goal = min(reached + stride, middle)
     else:
-        goal = (reached + refuted) // 2
+        goal = middle
     return min(max(goal, reached + 1), refuted - 1)
 
 

@@ -119,10 +119,10 @@ class ThresholdSearch:
         return self._value - self._tolerance
 
     def _bound_far_thresholds(self) -> None:
-        """Each CVaR on its own, at the two ends of the levels, where it is linear.
+        """Bound each CVaR on its own at the two ends of the levels, where it is linear in its threshold.
 
-        That confines the thresholds to where each could hold. The LPs' own multipliers mix the rows, and say so little
-        of far thresholds that an endless range would never be covered.
+        For a row, a multiplier of 1 with the objective left out shows at which thresholds it cannot be met. The LPs'
+        own multipliers mix the rows, and say so little of far thresholds that an endless range would never be covered.
         """
         rows = self._task.rows
         count = len(self._envelope.tails)
@@ -180,7 +180,10 @@ class ThresholdSearch:
         return suggested
 
     def _keep_if_best(self, answer: Answer) -> Point | None:
-        """For a new best policy, returns its own quantiles if the LP at those may do better still."""
+        """For a new best policy, returns its own quantiles if the LP at those may do better still.
+
+        Of tied policies the later is kept: it was solved at better thresholds, so its LP has the right prices.
+        """
         if not answer.feasible or answer.bound > self._value + self._tolerance:
             return None
         value = answer.evaluation.expect(self._task.cost)

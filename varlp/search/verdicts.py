@@ -64,9 +64,8 @@ class Judge:
             verdict = Verdict(goal, answer, refutation=self._refutation(question, answer, is_known))
 
         probability = question.probability(cost) if math.isfinite(cost) else math.nan
-        leap = 0 if verdict.reached is None else verdict.reached - goal
         self._add_step(verdict, self._inner.setting.finite_or_infinite(question.target), probability)
-        return replace(verdict, observation=Observation(question.target, probability, leap))
+        return replace(verdict, observation=Observation(question.target, probability))
 
     def best_mean(self, thorough: bool) -> Verdict:
         """The verdict on rank 0, which any feasible policy reaches. Raises Infeasible if there is none."""

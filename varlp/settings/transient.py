@@ -90,9 +90,9 @@ class Transient:
         arrives = reachable(self.mdp.transitions.rows(choice).T, exits)
         return choice if arrives[self.live].all() else Router(self.mdp, allowed).lead(choice, arrives)
 
-    def warmed_up(self, cost: Array, values: Array, sweeps: int = WARM_UP_SWEEPS) -> Array:
+    def warmed_up(self, cost: Array, values: Array) -> Array:
         """Each pair's value after some value iteration."""
-        for _ in range(sweeps):
+        for _ in range(WARM_UP_SWEEPS):
             by_pair = self.mdp.transitions.expect(values if self.discount == 1 else self.discount * values)
             by_pair += cost
             least = self.mdp.least_by_state(by_pair)

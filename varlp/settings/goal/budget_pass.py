@@ -90,8 +90,8 @@ class BudgetPass:
         layout = window.layout
         if not layout.monotone and not cost.payoff_with(never).favours(direction):
             raise ModelError(
-                "this model's cycles have totals of both signs, and then every tail in the problem must favour the "
-                "same direction; leave out the constraint that pulls the other way, or give a horizon"
+                "this model's cycles have totals of both signs, and then every measure in the problem must be "
+                "monotone and favour the same direction; leave out what pulls the other way, or give a horizon"
             )
         self._trip = trip
         self._window = window
@@ -212,7 +212,7 @@ class BudgetPass:
         if cost.any() or dead_end < np.inf:
             return trip.runs.solve(cost, np.where(trip.dead, dead_end, 0.0))
         # Only sure arrival is asked for, which the first pairs give where any do.
-        return trip.ranked(self._direction)[0][trip.mdp.first_pair[:-1]], np.where(trip.sure, 0, np.inf)
+        return trip.ranked(self._direction)[trip.mdp.first_pair[:-1]], np.where(trip.sure, 0, np.inf)
 
     def _table(self, n_budgets: int) -> Array:
         """A table for `sweep_budgets` whose ring holds that many budgets."""

@@ -93,7 +93,7 @@ class Layout:
         position = np.where(trip.goal, len(states), len(states) + 1)
         position[states] = np.arange(len(states))
 
-        pairs = trip.ranked(direction)[0][members(mdp.first_pair, states)[1]]
+        pairs = trip.ranked(direction)[members(mdp.first_pair, states)[1]]
         terms = members(hop.first_term, pairs)[1]
         shift = shift[terms]
         return cls(

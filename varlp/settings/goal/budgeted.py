@@ -39,7 +39,6 @@ from varlp.settings.running_total import Induction, RunningTotal
 from varlp.settings.transient import StationaryMeans, Transient
 
 FIRST_MARGIN = 8  # in the largest rewards, where cycles have both signs
-UNDEFINED_UTILITY = "a utility that does not level off at that end has no finite mean"
 
 
 class GoalFamily(TotalFamily):
@@ -69,7 +68,7 @@ class GoalFamily(TotalFamily):
         return Grid(0, step, rounding, FIRST_MARGIN * math.ceil(largest / step))
 
     def best_mean_policy(self, direction: int) -> StationaryPolicy:
-        return StationaryPolicy.of_pairs(self.mdp, self.trip.ranked(direction)[0][self.mdp.first_pair[:-1]])
+        return StationaryPolicy.of_pairs(self.mdp, self.trip.ranked(direction)[self.mdp.first_pair[:-1]])
 
     def steps(self, grid: Grid) -> float:
         return 2.0
@@ -102,8 +101,10 @@ class GoalFamily(TotalFamily):
         question = Question.at(objective.alpha, problem.sign, 0.0) if isinstance(objective, ValueAtRisk) else None
         failing = self._least_chance_of_never_arriving()
         if failing > 0 and problem.needs_arrival(self.mdp, with_then=True):
-            has_utility = any(isinstance(term, ExpectedPayoff) and term.needs.undefined_at for term in problem.terms())
-            raise never_arrives(1 - failing, UNDEFINED_UTILITY if has_utility else "a mean or a CVaR is infinite")
+            terms = [term for term in problem.terms() if isinstance(term, ExpectedPayoff) and term.needs.undefined_at]
+            if terms:
+                raise never_arrives(1 - failing, f"{terms[0]} has no finite value", "make it level off at that end")
+            raise never_arrives(1 - failing, "a mean or a CVaR is infinite")
         if question is None:
             return
         if self.trip.dead.any() and not _can_spare(question, failing):

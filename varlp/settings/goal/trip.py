@@ -30,7 +30,7 @@ class Trip:
         self.dead = np.isinf(self.fewest_steps)
         self.live = ~goal & ~self.dead
         self.runs = Transient(mdp, self.live)
-        self._ranked: dict[int, tuple[Array, Array]] = {}
+        self._ranked: dict[int, Array] = {}
 
     def least_total(self, by_term: Array) -> Array | None:
         """By state, the least total on any way to the goal; None if a cycle makes that unbounded."""
@@ -48,8 +48,8 @@ class Trip:
         """A pair for each state that makes a dead end least likely, and that probability."""
         return Transient(self.mdp, self.live).solve(np.zeros(self.mdp.n_pairs), 1.0 * self.dead)
 
-    def ranked(self, direction: int) -> tuple[Array, Array]:
-        """The pairs of each state from best to worst mean, and that mean's size. The first ones surely end.
+    def ranked(self, direction: int) -> Array:
+        """The pairs of each state from best to worst mean. The first ones surely end.
 
         Where arriving is not sure, the first is the safest. Where the best mean is unbounded, it is the quickest.
         """
@@ -57,7 +57,7 @@ class Trip:
             self._ranked[direction] = self._rank(-direction * self.mdp.pair_values())
         return self._ranked[direction]
 
-    def _rank(self, cost: Array) -> tuple[Array, Array]:
+    def _rank(self, cost: Array) -> Array:
         mdp = self.mdp
         try:
             choice, values = self._least_mean(cost)
@@ -68,7 +68,7 @@ class Trip:
             choice = np.where(may_not_arrive, self.safest[0], choice)
         by_pair = cost + mdp.transitions.expect(values)
         by_pair[choice] = -np.inf
-        return np.lexsort((by_pair, mdp.pair_state)), np.abs(np.where(may_not_arrive, 0, values))
+        return np.lexsort((by_pair, mdp.pair_state))
 
     def _least_mean(self, cost: Array) -> tuple[Array, Array]:
         """A pair for each state, and its expected cost until the goal. In a large model those are estimates."""
@@ -109,9 +109,11 @@ class Trip:
         )
 
 
-def never_arrives(chance: float, needed: str) -> NoFiniteOptimum:
+def never_arrives(
+    chance: float, needed: str, other_remedy: str = "ask for a less extreme ValueAtRisk"
+) -> NoFiniteOptimum:
     """The error for a goal that is reached too rarely. `needed` says what that makes infinite."""
     return NoFiniteOptimum(
         f"the best chance of arriving at the goal is {chance:.6g}, and a run that never arrives counts as the worst "
-        f"outcome, so {needed}; add the states where runs stop to until=, or ask for a less extreme ValueAtRisk"
+        f"outcome, so {needed}; add the states where runs stop to until=, or {other_remedy}"
     )
