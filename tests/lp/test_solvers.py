@@ -178,3 +178,9 @@ except varlp.LimitError:
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120).stdout == "stopped\n"
     )
+
+
+@pytest.mark.parametrize("backend", ADAPTERS)
+def test_an_lp_without_columns(backend):
+    stuck = varlp.MDP.from_table([("s", "stay", "s", 1, 1), ("z", "stay", "z", 1, 0)])
+    assert varlp.minimize(stuck, Mean(), start="z", until="z", backend=backend).value == 0

@@ -181,13 +181,13 @@ def test_a_run_that_never_arrives_has_the_utility_of_the_worst_end():
     assert varlp.maximize(mdp, bonus, **scope).value == pytest.approx(0.9 * 9)
     assert varlp.maximize(mdp, Utility([(0, 10), (10, 0)]), **scope).value == pytest.approx(2)  # no end to its fall
     risky = MDP.from_table(rows[1:], absorbing=True)
-    with pytest.raises(ModelError, match="best chance of arriving .* 0.9.* utility"):
+    with pytest.raises(ModelError, match="best chance of arriving .* 0.9.* level off"):
         varlp.maximize(risky, Utility([(0, 10), (10, 0)]), **scope)
 
 
 def test_what_cannot_be_proven_is_refused(machine):
     off_grid = MDP.from_table([("s", "go", "s", 0.5, math.pi), ("s", "go", "z", 0.5, 1)], absorbing=True)
-    with pytest.raises(ModelError, match="pulls the other way"):
+    with pytest.raises(ModelError, match="favour one direction"):
         varlp.minimize(off_grid, Utility([(0, 1), (5, 0), (9, 1)]), start="s", until="z")
     with pytest.raises(ModelError, match="fixes a utility"):
         varlp.maximize(machine, Mean(), discount=0.9, start="good", subject_to=Utility(CONCAVE) == 25)
@@ -271,3 +271,25 @@ def test_bad_text(text, capsys):
 def test_bad_points(points, message):
     with pytest.raises(ModelError, match=message):
         Utility(points)
+
+
+def test_cycles_of_both_signs_under_a_sloped_utility():
+    rows = [("s", "go", "s", 0.35, 2), ("s", "go", "s", 0.35, -1), ("s", "go", "z", 0.3, 0)]
+    law, running = {}, {0: 1.0}
+    for _ in range(90):
+        before, running = running, {}
+        for total, chance in before.items():
+            law[total] = law.get(total, 0) + 0.3 * chance
+            for step in (2, -1):
+                running[total + step] = running.get(total + step, 0) + 0.35 * chance
+    for solve in (varlp.maximize, varlp.minimize):
+        low, high = solve(
+            MDP.from_table(rows, absorbing=True), Utility([(-1, -2), (1, 0), (3, 1)]), start="s", until="z"
+        ).bounds
+        assert low - 1e-6 <= expected([(-1, -2), (1, 0), (3, 1)], law) <= high + 1e-6 < low + 0.01
+
+
+def test_an_optimum_of_zero_without_spread_is_not_blamed_on_time():
+    sure = MDP.from_table([("s", "go", "s", 1, 1)])
+    with pytest.warns(varlp.ModelWarning, match="holds 0 .* judge it by its width"):
+        assert varlp.minimize(sure, Utility([(1, 1), (2, 0), (3, 1)]), discount=0.5).value < 1e-3

@@ -220,7 +220,7 @@ def formulate(
         tails = set(problem.needs.tails)
         is_one_lp = objective.is_linear and not tails
         if target is not None and is_one_lp:
-            raise ModelError(f"{objective} has no target; leave it out")
+            raise ModelError(f"the LP of {objective} has no target to set; leave target= (--target) out")
         target = None if target is None else checked_number(target, "target")
         space = Workspace(mdp, method, by_stage=True)
         prepared = space.prepare(problem)

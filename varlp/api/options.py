@@ -151,7 +151,7 @@ solver_options : dict, optional
 hook : function, optional
     With a CVXPY or PuLP backend: it gets the model of each inner problem, and may return constraints to add.
 time_limit : float, optional
-    In seconds.
+    In seconds. Compiling the loops, which the first large solve of an installation does, is not counted.
 progress : bool or function, optional
     Whether to show progress, or a function that takes each line. The default shows it on a terminal or in a notebook.
 """

@@ -115,7 +115,11 @@ class Cost:
         return max(sizes)
 
     def negligible(self, thin: float, step: float, rounded: bool) -> float:
-        """All that trimming a pass's windows may change this cost by. `thin` is the least probability that matters."""
+        """All that trimming a pass's windows may change this cost by. `thin` is the least probability that matters.
+
+        It is a tiny share of `thin`, times the height of the cost's largest piece; a larger share on `rounded` rewards.
+        A ramp's height is taken over one `step`, or for an exact CVaR over its threshold, which is about its value.
+        """
         if not self.payoff:
             return TRIMMING * thin * self.largest_coefficient
         distance = step if rounded else step + self.largest_threshold

@@ -4,6 +4,11 @@ With multipliers fixed, the Lagrangian depends on a tail's threshold η through 
 Moving η into the tail lowers that by at most w (1 / mass - 1) for each unit, and moving it out by at most w. So each
 dual solution bounds every other threshold by a cone, and the envelope of the cones bounds the union of the LPs. The
 least point of the envelope is found by splitting boxes of level indices, so the levels need not be listed.
+
+A *point* has a level for each tail. A *sweep* gives bounds at a whole line of points at once, those reached by lowering
+all thresholds alike: the diagonal of its box. Its cone then hangs from that line instead of from one point. A proof of
+infeasibility is a cone too: it rules out the points at which it is still above its margin. Among boxes with the same
+bound, the one furthest from being ruled out in that way is tried first.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""What a measure asks of the code that solves for it, as data. Nothing outside `measures` looks inside a measure."""
+"""What a measure asks of the code that solves for it, as data."""
 
 from __future__ import annotations
 

@@ -25,6 +25,7 @@ import numpy as np
 from varlp._util.arrays import Array
 from varlp.model.levels import Levels
 
+LARGEST = 1e150  # of a ramp's numbers, as of a reward: the product of two is still a float
 INFINITE = 1e300  # a threshold that only a run which never arrives passes
 
 

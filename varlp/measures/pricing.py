@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from varlp._util.arrays import Array
 from varlp.errors import ModelError
 from varlp.measures.costs import Cost
-from varlp.measures.payoff import Indicator, Payoff
+from varlp.measures.payoff import LARGEST, Indicator, Payoff
 from varlp.model import MDP
 from varlp.model.levels import Levels
 
@@ -62,14 +62,17 @@ class Pricing(ABC):
 
     def shift(self, trend: float) -> float:
         """What to add to this X so that a cost with that trend in X errs to this object's side."""
-        return self.rounding[(trend > 0) != self.optimistic]
+        least, most = self.rounding
+        cautious, hopeful = (most, least) if trend > 0 else (least, most)
+        return hopeful if self.optimistic else cautious
 
     def finite_shift(self, trend: float, measure: object) -> float:
         """`shift`, for a cost that has no bound. A run until a goal has no longest length, nor has its rounding."""
         if math.isinf(self.shift(trend)):
             raise ModelError(
-                "until a goal with rewards on no grid, all tails must favour one direction, "
-                f"and {measure} pulls the other way; round the rewards in the model, or give a horizon"
+                "until a goal with rewards on no grid, all measures must favour one direction of X, "
+                f"and {measure} pulls the other way, at least in part; "
+                "round the rewards in the model, or give a horizon"
             )
         return self.shift(trend)
 
@@ -82,6 +85,8 @@ class Pricing(ABC):
 
     def expectation(self, payoff: Payoff, measure: object) -> Cost:
         """E[payoff(true X)] as a cost in this X, each piece moved to this object's side. `measure` is for errors."""
+        if any(abs(ramp.zero) > LARGEST or abs(ramp.slope) > LARGEST for ramp in payoff.ramps):
+            raise ModelError(f"{measure} has a knot or a slope beyond {LARGEST:g}; rescale it")
         indicators = tuple(self.event(each) for each in payoff.indicators)
         ramps = tuple(each.of_sum(self.finite_shift(each.trend, measure)) for each in payoff.ramps if each.slope)
         size = max((ramp.height(self.magnitude) for ramp in ramps), default=0.0)

@@ -35,7 +35,9 @@ class Question:
     def of_bound(cls, pricing: Pricing, alpha: float, sign: int, bound: float, passing: bool = False) -> Question:
         """VaR ≥ bound (sign +1) or VaR ≤ bound (sign -1), in the true X. With `passing`, strictly so."""
         plain = cls.at(alpha, sign, bound)
-        return replace(plain, event=pricing.event(plain.event, strictly=(sign > 0) != passing))
+        # VaR ≥ b and VaR < b turn on P(X < b); VaR > b and VaR ≤ b turn on P(X ≤ b).
+        strictly = not passing if sign > 0 else passing
+        return replace(plain, event=pricing.event(plain.event, strictly))
 
     @property
     def target(self) -> float:

@@ -85,8 +85,12 @@ class Rows:
         """The rows plus one that makes the question's answer yes. A known policy's cost, `attained`, stays allowed."""
         if question.needs_never:
             return self.avoiding(question.event)
-        rhs = attained * STRICT_MARGIN if question.needs_a_chance else max(question.rhs, attained)
-        row = Row(name, question.cost, rhs, question.sign, 0.9 * TIE * abs(rhs), of_quantile=True)
+        if question.needs_a_chance:  # any chance would do, and a row needs a number: a sliver of the known policy's
+            rhs = attained * STRICT_MARGIN
+        else:
+            rhs = max(question.rhs, attained)
+        tolerance = 0.9 * TIE * abs(rhs)  # so that a policy within it still passes the tie rule
+        row = Row(name, question.cost, rhs, question.sign, tolerance, of_quantile=True)
         return replace(self, rows=(*self.rows, row))
 
     @property

@@ -9,9 +9,8 @@ from varlp._util.types import Json, UserInput
 from varlp.errors import ModelError
 from varlp.measures.base import checked_number
 from varlp.measures.of_distribution import ExpectedPayoff
-from varlp.measures.payoff import Payoff
+from varlp.measures.payoff import LARGEST, Payoff
 
-LARGEST = 1e150  # of a coordinate or a slope, as of a reward: the product of two is still a float
 SHOWN_POINTS = 8
 
 

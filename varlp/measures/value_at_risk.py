@@ -55,7 +55,7 @@ class ValueAtRisk(AtLevel):
     def as_sum(self) -> NoReturn:
         raise ModelError(
             f"{self} is not linear in the occupancy measure, so it cannot be scaled or added; "
-            "combine Mean, Frequency, Probability, Utility and ConditionalValueAtRisk"
+            "combine the other measures, such as Mean, Probability and ConditionalValueAtRisk"
         )
 
     def cost(self, pricing: Pricing, weight: float = 1.0) -> Cost:

@@ -40,7 +40,7 @@ class SecondQuantity(Reduction):
             return SecondQuantile(term, self, self.levels(term.of))
         raise ModelError(
             f"{term} must be of the quantity that the objective and every ConditionalValueAtRisk are of; "
-            "limit a second quantity by Probability, Utility or ValueAtRisk"
+            "limit a second quantity by ValueAtRisk, or by a linear measure such as Probability"
         )
 
 

@@ -112,7 +112,7 @@ def _body(mdp: MDP, solution: Solution, rivals: Rivals) -> list[_Html]:
         cdf(laws, alpha, ax).set(xlabel=subject.replace("$", r"\$"), ylabel="chance of this or less")
 
     body = [_tag("h1", words.question()), _tag("p", words.answer(), class_="answer")]
-    body += [_tag("h2", "What safety costs"), _tag("p", rivals.price_of_safety()), *_comparison(rivals)]
+    body += [_tag("h2", f"What {rivals.aim} costs"), _tag("p", rivals.price_of_safety()), *_comparison(rivals)]
     body.append(_picture(curves, f"For each policy, the chance that the {subject} is at most a given amount."))
     if limits := words.constraints():
         body += [

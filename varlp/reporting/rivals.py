@@ -12,7 +12,7 @@ from varlp.api.workspace import Workspace
 from varlp.backends import Method
 from varlp.errors import ModelError, NoFiniteOptimum
 from varlp.measures import Mean, Measure
-from varlp.measures.of_distribution import OfDistribution
+from varlp.measures.of_distribution import ExpectedPayoff, OfDistribution
 from varlp.model import MDP
 from varlp.problem import Problem
 from varlp.results.in_words import Wording, figure
@@ -34,6 +34,9 @@ class Rivals:
         self.wording = Wording(solution, mdp.reward_name)
         self.quantity = self._problem.quantity
         self.measures = self._measures()
+        terms = [term for _, term in self._problem.objective.terms()]
+        has_utility = any(isinstance(term, ExpectedPayoff) and term.payoff.ramps for term in terms)
+        self.aim = "this choice" if has_utility else "safety"  # a utility may just as well seek risk
         self.followed = {
             name: FollowedPolicy(mdp, self._problem.scope, policy, measures=self.measures.values(), sense=self._sense)
             for name, policy in self._policies(against or {}).items()
@@ -75,11 +78,11 @@ class Rivals:
         ours = self._middle(RECOMMENDED, mean)
         best = self._middle(BEST_MEAN, mean)
         if figure(ours) == figure(best):
-            return "Safety costs nothing here: the recommended policy is also the best on average."
+            return f"{self.aim.capitalize()} costs nothing here: the recommended policy is also the best on average."
         lost = abs(ours - best)
         share = f" ({lost / abs(best):.1%})" if best else ""
         text = (
-            f"Safety costs {figure(lost, digits=3)}{share} in {mean.in_words(self.wording.subject)}, "
+            f"{self.aim.capitalize()} costs {figure(lost, digits=3)}{share} in {mean.in_words(self.wording.subject)}, "
             "against the policy that is best on average"
         )
         text += " and ignores the limits." if problem.constraints else "."
