@@ -42,9 +42,13 @@ def without_duals(lp):
 ADAPTERS = ["highs-plain", "scipy", "cvxpy:HIGHS", "cvxpy:CLARABEL", "pulp:HiGHS", "pulp:CBC", Solver("mine", honest)]
 
 
-def logged(name, backend, mdp=MACHINE):
-    """The value and the solver's own record. The value alone proves nothing, since a rescue would give it too."""
+def logged(name, backend):
     objective, sense, keywords = PROBLEMS[name]
+    return with_log(MACHINE, objective, backend, sense, **keywords)
+
+
+def with_log(mdp, objective, backend, sense="max", **keywords):
+    """The value and the solver's own record. The value alone proves nothing, since a rescue would give it too."""
     problem, method = Options(backend=backend, **keywords).pose(mdp, objective, sense)
     log = SolverLog()
     solution = Workspace(mdp, dataclasses.replace(method, log=log)).solve(problem).solution
@@ -92,13 +96,38 @@ def test_without_duals_an_optimum_is_no_rescue_but_a_merely_feasible_point_is(na
 def test_polishing_is_no_rescue():
     """A chance of 1e-12 decides this problem, and no LP solver can see it."""
     rows = [("s", "bet", "s", 1 - 1e-12, 5), ("s", "bet", "s", 1e-12, 0), ("s", "keep", "s", 1, 1)]
-    log = SolverLog()
-    mdp = varlp.MDP.from_table(rows)
-    problem, method = Options(backend="cvxpy:CLARABEL", subject_to=Frequency(actions="bet") >= 0.25).pose(
-        mdp, ValueAtRisk(5e-13), "max"
-    )
-    solution = Workspace(mdp, dataclasses.replace(method, log=log)).solve(problem).solution
+    often = Frequency(actions="bet") >= 0.25
+    solution, log = with_log(varlp.MDP.from_table(rows), ValueAtRisk(5e-13), "cvxpy:CLARABEL", subject_to=often)
     assert solution.value == 1 and "refined by" in solution.trace.methods_in_words() and log.rescued == 0
+
+
+def without_objective(lp):
+    return honest(dataclasses.replace(lp, c=0 * lp.c))
+
+
+def without_inequalities(lp):
+    found = honest(dataclasses.replace(lp, A_ub=None, b_ub=None))
+    found.ineqlin.marginals = 0 * lp.b_ub
+    return found
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_huge_cost_hides_no_wrong_solution(order):
+    rows = [("s", action, "s", 1, reward) for action, reward in zip("abcd", (1, 9, -1e7, 2))]
+    mdp = varlp.MDP.from_table(rows[::order])
+    solution, log = with_log(mdp, Mean(), Solver("blind", without_objective))
+    assert solution.value == 9 and log.rescued == 1 and log.residuals.dual > 0.1
+    assert with_log(mdp, Mean(), Solver("honest", honest))[1].rescued == 0
+
+
+@pytest.mark.parametrize("scope", [{}, {"horizon": 2, "start": "s"}])
+@pytest.mark.parametrize("limit", [Mean("risk") <= 1e-8, varlp.Probability(at_most=-5) <= 1e-8], ids=str)
+def test_ignoring_a_tiny_bound_is_a_rescue(limit, scope):
+    table = {"state": "sss", "action": ["safe", "bold", "bold"], "next_state": "sss"}
+    table |= {"probability": [1, 1 - 5e-7, 5e-7], "reward": [1, 100, -500], "risk": [0, 0, 1]}
+    mdp = varlp.MDP.from_table(table)
+    solution, log = with_log(mdp, Mean(), Solver("careless", without_inequalities), subject_to=limit, **scope)
+    assert log.rescued == 1 and solution.constraints[str(limit)].value == pytest.approx(1e-8, rel=1e-4)
 
 
 def test_residuals_by_hand():
@@ -112,9 +141,9 @@ def test_residuals_by_hand():
         return residuals_of(lp, Result(np.array(x, float), np.array([0, *y], float)))
 
     assert residuals([0.5, 0.5], [1, 1]) == (0, 0, 0)
-    assert residuals([0.75, 0.25], [1, 1]) == pytest.approx((0.5 / 2, 0, 0.5 / 3))
-    assert residuals([0.5, 0.5], [0.4, 1.3]) == pytest.approx((0, 0.6 / 3, 0.3 / 3))
-    assert residuals([-0.25, 1.25], [5, -1]) == pytest.approx((0.25, 2 / 3, 3.5 / 4))
+    assert residuals([0.75, 0.25], [1, 1]) == pytest.approx((0.5 / 2, 0, 0.5 / 2.5))
+    assert residuals([0.5, 0.5], [0.4, 1.3]) == pytest.approx((0, 0.6 / 1, 0.3 / 2))
+    assert residuals([-0.25, 1.25], [5, -1]) == pytest.approx((0.25, 2 / 1, 3.5 / 4))
 
 
 def test_a_solver_in_frontier_and_on_a_formulation():

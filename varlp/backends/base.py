@@ -37,12 +37,14 @@ class SolverLog:
 
     residuals: Residuals = Residuals()
     rescued: int = 0
+    count: int = 0  # of the LPs
 
     def record(self, residuals: Residuals | None, rescued: bool) -> None:
         """`residuals` is None if it gave no solution."""
         if residuals is not None:
             self.residuals = self.residuals.worst_with(residuals)
         self.rescued += rescued
+        self.count += 1
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,9 @@ class Task:
         return not self.thorough and self.met is not None and self.met(value) == self.met(bound)
 
     def record(self, residuals: Residuals | None, rescued: bool) -> None:
+        """Every verdict on a solver goes through here, to the trace and to a study's log."""
+        if rescued:
+            self.effort.method += " (rescued)"
         if self.log is not None:
             self.log.record(residuals, rescued)
 

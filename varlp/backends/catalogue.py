@@ -52,7 +52,7 @@ class QuantileIteration(DynamicProgramming):
         if not is_one_tail or problem.scope.kind is not Kind.HORIZON:
             raise ModelError(
                 f"backend {self.name!r} is for ValueAtRisk or Probability of a total over time; "
-                "give a horizon, or use backend='highs'"
+                f"{'give a horizon, or ' if is_one_tail else ''}use backend='highs'"
             )
 
 
@@ -86,8 +86,9 @@ class WholeFromBasis(Backend):
             if isinstance(error, highs.Endless):  # raises Unbounded, with the cycle, if dynamic programming agrees
                 task.setting.cheapest(task.cost, task.rows.never)
             task.effort.method = "highs failed on the whole LP; "
+            answer = DECOMPOSING.solve(task)
             task.record(None, rescued=True)
-            return DECOMPOSING.solve(task)
+            return answer
         return proven(task, lp, result, task.solver_options)
 
 

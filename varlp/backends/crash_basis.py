@@ -75,10 +75,12 @@ def confirmed(task: Task, lp: WholeLP) -> Answer:
 
 
 def _record(task: Task, lp: WholeLP, result: Result | None, agrees: bool) -> None:
-    """Reading the solution out of HiGHS takes time, so it is done for a study only."""
-    if task.log is not None:
-        residuals = None if result is None else residuals_of(lp.program, result)
-        task.log.record(residuals, rescued=residuals is None or not (agrees and residuals.are_small))
+    """Reading the solution out of HiGHS takes time, so its residuals are found for a study only."""
+    residuals = None
+    if task.log is not None and result is not None:
+        residuals = residuals_of(lp.program, result)
+    is_accurate = agrees and (residuals is None or residuals.are_small)
+    task.record(residuals, rescued=not is_accurate)
 
 
 def _refuse_if_better(task: Task, lp: WholeLP, answer: Answer, slack: float) -> None:

@@ -109,7 +109,7 @@ def solve_deterministic(task: Task) -> Answer:
         if result is None:
             break
         effort.iterations += result.iterations
-        task.record(residuals_of(program, result), rescued=False)
+        task.record(residuals_of(program, result), rescued=False)  # if it is wrong, nothing stands in for it
         choices = candidates(setting, occupancy, result.x)
         for choice in choices:
             found = setting.evaluate(StationaryPolicy.of_pairs(setting.mdp, choice))

@@ -18,7 +18,7 @@ from varlp.backends.whole_lp import WholeLP, recovered
 from varlp.errors import SolverError
 from varlp.lp.decomposition import Stalled
 from varlp.lp.program import Result
-from varlp.lp.residuals import Residuals, cost_unit, residuals_of
+from varlp.lp.residuals import misses_a_bound, residuals_of, typical_cost
 from varlp.tolerances import FLOW_RESIDUAL, OPTIMALITY, SOLVER_SLACK
 
 
@@ -27,7 +27,7 @@ def proven(task: Task, lp: WholeLP, result: Result | None, master_options: Mappi
     if result is None:
         task.effort.method += " found it infeasible; "
         answer = _solved_again(task, master_options)
-        _record(task, None, rescued=answer.feasible)
+        task.record(None, rescued=answer.feasible)
         return answer
 
     residuals = residuals_of(lp.program, result)
@@ -35,19 +35,17 @@ def proven(task: Task, lp: WholeLP, result: Result | None, master_options: Mappi
     if residuals.primal <= FLOW_RESIDUAL:  # otherwise no policy has these flows
         answer = recovered(task, lp, result)
         if _is_precise(task, answer):
-            _record(task, residuals, rescued=not residuals.are_small)
+            task.record(residuals, rescued=not residuals.are_small)
             return answer
         if residuals.are_small:
             task = replace(task, guess=answer.proof.multipliers)
 
     task.effort.method += ", refined by "
     if result.duals is None:  # only the optimum itself can tell whether the solver found it
-        answer = _solved_again(replace(task, thorough=True), master_options)
-        is_accurate = residuals.are_small and _attains(lp, result, answer)
-    else:
-        answer = _solved_again(task, master_options)
-        is_accurate = residuals.are_small
-    _record(task, residuals, rescued=not is_accurate)
+        task = replace(task, thorough=True)
+    answer = _solved_again(task, master_options)
+    is_accurate = residuals.are_small and _is_borne_out(lp, result, answer)
+    task.record(residuals, rescued=not is_accurate)
     return answer
 
 
@@ -60,7 +58,7 @@ def proven_unaided(task: Task, lp: WholeLP, result: Result | None) -> Answer:
         residuals = residuals_of(lp.program, result)
         task.effort.iterations += result.iterations
         answer = recovered(task, lp, result)
-        _record(task, residuals, rescued=not residuals.are_small)
+        task.record(residuals, rescued=not residuals.are_small)
         is_usable = not task.rows.broken(answer.evaluation) and _is_decided(task, answer)
     if not is_usable:
         raise SolverError(
@@ -70,12 +68,6 @@ def proven_unaided(task: Task, lp: WholeLP, result: Result | None) -> Answer:
     return answer
 
 
-def _record(task: Task, residuals: Residuals | None, rescued: bool) -> None:
-    task.record(residuals, rescued)
-    if rescued:
-        task.effort.method += " (rescued)"
-
-
 def _solved_again(task: Task, master_options: Mapping[str, object]) -> Answer:
     try:
         return by_decomposition(task, master_options)
@@ -83,9 +75,15 @@ def _solved_again(task: Task, master_options: Mapping[str, object]) -> Answer:
         raise SolverError(f"the LP's solution cannot be proven, since {cause}; give a horizon or a discount") from None
 
 
-def _attains(lp: WholeLP, result: Result, optimum: Answer) -> bool:
-    """Whether a feasible solution is as good as the proven optimum, up to a solver's tolerance."""
-    slack = SOLVER_SLACK * max(abs(result.objective), cost_unit(lp.program))
+def _is_borne_out(lp: WholeLP, result: Result, optimum: Answer) -> bool:
+    """Whether the solver's objective lies in the proven bracket, up to a solver's tolerance.
+
+    It may lie below only where the optimum hangs on the last digits of a constraint's bound, as with a probability at
+    α. A bound of 1e-10 that is missed by 1e-8 leaves a small residual too, but has simply been ignored.
+    """
+    slack = SOLVER_SLACK * max(abs(result.objective), typical_cost(lp.program))
+    if result.objective < optimum.bound - slack:
+        return not misses_a_bound(lp.program, result.x, first_row=len(lp.occupancy.rhs))
     return result.objective <= optimum.value + slack
 
 

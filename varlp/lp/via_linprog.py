@@ -178,9 +178,11 @@ def _field(found: Foreign, name: str) -> Foreign:
 def _vector(given: Foreign, length: int, what: str, unit: str) -> Array:
     remedy = f"give a finite number for each {unit}, {length:,} in all"
     try:
+        if np.iscomplexobj(given):  # NumPy would drop the imaginary parts
+            raise TypeError
         vector = np.array(given, float)
     except (TypeError, ValueError):
-        raise SolverError(f"{what} that is not an array of numbers; {remedy}") from None
+        raise SolverError(f"{what} that is not an array of real numbers; {remedy}") from None
     if vector.shape != (length,):
         raise SolverError(f"{what} of {'None' if given is None else f'shape {vector.shape}'}; {remedy}")
     if not np.isfinite(vector).all():

@@ -67,8 +67,10 @@ def _solved(mdp: MDP, objective: Measure, sense: str, options: Options, log: Sol
     with clock.running(None, False):  # the time limit is the parent's to keep
         problem, method = options.pose(mdp, objective, sense)
         found = Workspace(mdp, replace(method, log=log)).solve(problem).solution
+    was_idle = method.backend.always_whole and not log.count
     return {
         "status": "solved",
+        "message": "no LP was needed, so this run says nothing of the solver" if was_idle else None,
         "value": found.value,
         "low": found.bounds[0],
         "high": found.bounds[1],
