@@ -1,5 +1,6 @@
 """A study is about the solver, and survives whatever a user's solver does."""
 
+import dataclasses
 import os
 import shutil
 import subprocess
@@ -101,6 +102,37 @@ def test_an_edited_solver_is_another_run():
     assert first == written("\n\n" + source, TOLERANCE=1, c="unrelated")
     edits = written(source, TOLERANCE=2), written(source.replace("*", "/"), TOLERANCE=1)
     assert len({first, *edits, written(source.replace("2", "3"), TOLERANCE=1)}) == 4
+
+
+def test_a_solver_with_edited_settings_or_an_edited_base_class_is_another_run():
+    @dataclasses.dataclass
+    class Settings:
+        tolerance: float
+
+    class Base:
+        steps = 10
+
+        def step(self, lp):
+            return lp
+
+    class Mine(Base):
+        def __call__(self, lp):
+            return self.step(lp), self.steps, settings.tolerance
+
+    settings = Settings(1e-6)
+    solver = Mine()
+    digests = [digest(fingerprint(solver)), digest(fingerprint(Mine()))]
+    assert digests.pop() == digests[0]
+    edits = [(settings, "tolerance", 0.1), (Base, "steps", 5), (Base, "step", honest), (solver, "steps", 7)]
+    for owner, name, value in edits:
+        setattr(owner, name, value)
+        digests.append(digest(fingerprint(solver)))
+    assert len(set(digests)) == 5
+
+
+def test_a_solver_that_was_never_needed_is_said_to_be():
+    table = varlp.compare("maintenance", ValueAtRisk(1), backends=[Solver("raises", lambda lp: 1 / 0)])
+    assert table["status"][0] == "solved" and "says nothing of the solver" in table["message"][0]
 
 
 def test_a_study_saved_by_release_0_2_resumes(tmp_path, machine):

@@ -7,9 +7,10 @@ import functools
 import hashlib
 import json
 import numbers
+import sys
 from collections.abc import Mapping
 from dataclasses import is_dataclass
-from types import CellType, CodeType, FunctionType, MethodType
+from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def _plain(item: UserInput) -> Json:
 def fingerprint(item: UserInput, seen: frozenset[int] = frozenset()) -> Json:
     """Plain data that changes when a user edits a function: its code, and the data and own functions that it refers to.
 
-    Of installed code only the name counts, and of other objects only their type.
+    Of installed code only the name counts, and of objects of installed classes only their type.
     """
     if id(item) in seen:
         return "recursion"
@@ -70,18 +71,34 @@ def _parts(item: UserInput) -> list[UserInput]:
     if isinstance(item, functools.partial):
         return [item.func, item.args, item.keywords]
     if isinstance(item, MethodType):
-        return [item.__func__, type(item.__self__), getattr(item.__self__, "__dict__", None)]
+        return [item.__func__, item.__self__]
     if isinstance(item, FunctionType):
         if is_installed(item.__code__.co_filename):
             return [item.__module__, item.__qualname__]
         closure = [_content(cell) for cell in item.__closure__ or ()]
         referred = {name: item.__globals__[name] for name in _globals_of(item.__code__) if name in item.__globals__}
         return [item.__code__, item.__defaults__, item.__kwdefaults__, closure, referred]
+    if isinstance(item, staticmethod | classmethod):
+        return [item.__func__]
+    if isinstance(item, property):
+        return [item.fget]
     if isinstance(item, type):
-        return [each for each in vars(item).values() if isinstance(each, FunctionType)]
-    if callable(item) and isinstance(item.__call__, MethodType):  # an object of a class with __call__
-        return [item.__call__]
+        return [_written_in(each) for each in item.__mro__ if _is_users(each)]
+    if isinstance(item, SimpleNamespace) or _is_users(type(item)):
+        slots = {name: getattr(item, name, None) for name in getattr(item, "__slots__", ())}
+        return [type(item), getattr(item, "__dict__", None), slots]
     return []
+
+
+def _is_users(kind: type) -> bool:
+    """A notebook's classes belong to a main module that has no file."""
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    return kind.__module__ == "__main__" or (file is not None and not is_installed(file))
+
+
+def _written_in(kind: type) -> dict[str, UserInput]:
+    """A class's methods and attributes, without Python's own notes, such as the line on which it starts."""
+    return {name: each for name, each in vars(kind).items() if callable(each) or not name.startswith("__")}
 
 
 def _content(cell: CellType) -> UserInput:
