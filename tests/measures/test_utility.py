@@ -7,6 +7,7 @@ import random
 
 import brute
 import numpy as np
+import pandas as pd
 import pytest
 
 import varlp
@@ -293,3 +294,19 @@ def test_an_optimum_of_zero_without_spread_is_not_blamed_on_time():
     sure = MDP.from_table([("s", "go", "s", 1, 1)])
     with pytest.warns(varlp.ModelWarning, match="holds 0 .* judge it by its width"):
         assert varlp.minimize(sure, Utility([(1, 1), (2, 0), (3, 1)]), discount=0.5).value < 1e-3
+
+
+@pytest.mark.parametrize("scope", [{}, {"horizon": 6, "start": "good"}])
+@pytest.mark.parametrize("far", [1e12, 1e19])
+def test_points_far_from_the_data_lose_no_digits(far, scope):
+    """Each of these utilities is u(x) = x wherever X can be."""
+    machine = varlp.examples.maintenance()
+    mean = varlp.maximize(machine, Mean(), **scope).value
+    for points in [(-far, -far), (far, far)], [(-2 * far, 0), (-far, -far), (far, far)]:
+        assert varlp.maximize(machine, Utility(points), **scope).value == pytest.approx(mean, rel=1e-12)
+
+
+def test_points_may_be_a_table_but_not_beyond_floats():
+    assert Utility(pd.DataFrame({"x": [0, 5], "u": [1, 2.5]})).points == ((0, 1), (5, 2.5))
+    with pytest.raises(ModelError, match="finite number"):
+        Utility([(0, 0), (10**400, 1)])

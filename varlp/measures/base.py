@@ -6,8 +6,8 @@ kinds of term: a `PerUse`, which adds up something at each step, and an `OfDistr
 
 from __future__ import annotations
 
-import math
 import numbers
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,7 +28,8 @@ _KINDS: dict[str, type[Measure]] = {}
 
 
 def checked_number(value: UserInput, what: str) -> float:
-    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not abs(value) <= sys.float_info.max:  # nan fails too
         raise ModelError(f"{what} is {value!r}; give a finite number")
     return float(value)
 

@@ -164,11 +164,8 @@ class Payoff:
 
     @classmethod
     def through(cls, points: Sequence[tuple[float, float]]) -> Payoff:
-        """The broken line through points (x, value) in ascending x, which goes on along its first and last segments.
-
-        The ramps are measured from the point whose value is nearest 0, so that no large terms cancel.
-        """
-        anchor, constant = min(points, key=lambda point: abs(point[1]))
+        """The broken line through points (x, value) in ascending x, which goes on along its end segments."""
+        anchor, constant = _anchor(points)
         ends = [-math.inf, *(x for x, _ in points[1:-1]), math.inf]
         ramps = []
         for (start, end), ((x0, y0), (x1, y1)) in zip(itertools.pairwise(ends), itertools.pairwise(points)):
@@ -251,6 +248,21 @@ class Payoff:
         if len(self.indicators) == 1 and not self.ramps and self.indicators[0].is_finite:
             return self.indicators[0]
         return None
+
+
+def _anchor(points: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    """The point (a, u(a)) of a broken line from which to measure it, so that no large terms cancel.
+
+    u(a) + slope * (x - a) is rounded by a share of |u(a)| + |slope * a|, beyond what x's own rounding costs. The least
+    of that is taken over the given points and x = 0, since the points may lie far from any value of X.
+    """
+    after_zero = 1 + sum(x < 0 for x, _ in points[1:-1])
+    left, left_value = map(Fraction, points[after_zero - 1])
+    right, right_value = map(Fraction, points[after_zero])
+    at_zero = float(left_value - left * (right_value - left_value) / (right - left))  # in exact arithmetic
+    slopes = [abs((y1 - y0) / (x1 - x0)) for (x0, y0), (x1, y1) in itertools.pairwise(points) if y0 != y1]
+    gentlest = min(slopes, default=0.0)
+    return min([*points, (0.0, at_zero)], key=lambda point: abs(point[1]) + gentlest * abs(point[0]))
 
 
 def cell_up_to(value: float, step: Fraction) -> int:

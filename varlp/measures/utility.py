@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from varlp._util.types import Json, UserInput
 from varlp.errors import ModelError
 from varlp.measures.base import checked_number
@@ -21,7 +23,7 @@ class Utility(ExpectedPayoff):
 
     Parameters
     ----------
-    points : list of (x, u(x))
+    points : list of (x, u(x)), dict or table of two columns
         At least two, in ascending x. To make u level off, end it with two points of the same height.
     of : str, optional
         A quantity to take in place of the reward.
@@ -68,7 +70,7 @@ class Utility(ExpectedPayoff):
 def _checked_points(given: UserInput) -> tuple[tuple[float, float], ...]:
     example = "as in Utility([(0, 0), (100, 80), (200, 120)])"
     try:
-        pairs = [(x, u) for x, u in (given.items() if isinstance(given, Mapping) else given)]
+        pairs = [(x, u) for x, u in _rows_of(given)]
     except (TypeError, ValueError):
         raise ModelError(f"a utility's points are {given!r}; give a list of pairs (x, utility), {example}") from None
     if len(pairs) < 2:
@@ -89,6 +91,12 @@ def _checked_points(given: UserInput) -> tuple[tuple[float, float], ...]:
         if abs(u1 - u0) > LARGEST * (x1 - x0):
             raise ModelError(f"the utility is too steep after x = {x0:.10g}; move its points apart, or rescale it")
     return points
+
+
+def _rows_of(given: UserInput) -> Iterable[UserInput]:
+    if isinstance(given, Mapping):
+        return given.items()
+    return np.asarray(given, object) if np.ndim(given) == 2 else given  # a DataFrame would give its columns' names
 
 
 def _coordinate(value: UserInput, what: str) -> float:
