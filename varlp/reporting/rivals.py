@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Mapping
 
 from varlp._util.types import Frame, UserInput
@@ -79,6 +80,8 @@ class Rivals:
         best = self._middle(BEST_MEAN, mean)
         if figure(ours) == figure(best):
             return f"{self.aim.capitalize()} costs nothing here: the recommended policy is also the best on average."
+        if math.isinf(ours):
+            return "The recommended policy may never arrive, so it has no finite average to compare."
         lost = abs(ours - best)
         share = f" ({lost / abs(best):.1%})" if best else ""
         text = (

@@ -24,7 +24,8 @@ class Wording:
     def __init__(self, solution: Solution, reward_name: str = "reward") -> None:
         self._solution = solution
         self._problem = solution.problem
-        is_cost = reward_name == "reward" and solution.policy.components[0][1].direction < 0
+        prefers_less = self._problem.quantity is None and solution.policy.components[0][1].direction < 0
+        is_cost = reward_name == "reward" and prefers_less
         name = "amount" if is_cost else reward_name
         self.subject = f"{name} per step" if self._problem.scope.steady else f"total {name}"
         self._goal = self._problem.objective.in_words(self.subject)

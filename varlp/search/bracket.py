@@ -128,7 +128,7 @@ class Bracketing:
         if not grid.rounds or method.backend.always_whole:
             return inner
         gap = INNER_GAP * (method.precision.gap or DEFAULT_GAP)  # for gap=0, rounded grids only lead to the exact one
-        is_one_sweep = not inner.coupled and method.initial_policy is None
+        is_one_sweep = not inner.coupled and not self._objective.needs.tails and method.initial_policy is None
         is_rough = is_one_sweep or is_costly(self._posed, grid)
         return replace(inner, threshold_gap=gap, gap=gap if is_rough else 0.0)
 
