@@ -9,6 +9,7 @@ from brute import at_most, least_over_mixtures, optimize, seeds
 
 import varlp
 from varlp import ConditionalValueAtRisk, Mean, Probability, ValueAtRisk
+from varlp.search import bracket
 
 BACKENDS = ["highs", "highs:decomposition", "highs-plain", "scipy", "cvxpy:CLARABEL", "pulp:CBC"]
 
@@ -165,3 +166,29 @@ def test_listed_totals_that_differ_in_the_last_bit_by_their_order(seed):
     tight = Mean("work") <= varlp.minimize(mdp, Mean("work"), **question).value + 1
     found = varlp.minimize(mdp, ValueAtRisk(0.9), subject_to=tight, **question)
     assert varlp.evaluate(mdp, found, **question).value_at_risk(0.9) == pytest.approx(found.value, abs=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::varlp.ModelWarning")
+@pytest.mark.parametrize("seed", seeds(12))
+def test_a_rough_solve_on_rounded_rewards_brackets_the_best_quantile_within_a_budget(seed, monkeypatch):
+    """Only large models are solved roughly, so the limit is lowered. Such large atoms may leave the bracket wide."""
+    monkeypatch.setattr(bracket, "ROUGH_FROM", 0)
+    table, listed, budget = case(seed, 3, (-math.e, 0, 1, math.pi, 4.1))
+    mdp = brute.model(table)
+    options = {"horizon": 3, "start": 0, "resolution": 0.03, "subject_to": Mean("work") <= budget}
+    for sense, sign, alpha in (("max", 1, 0.25), ("min", -1, 0.8)):
+        expected = brute.best_quantile_within_budget(listed, alpha, sense, budget)
+        found = optimize(sense)(mdp, ValueAtRisk(alpha), **options)
+        law, work = brute.followed(table, found.policy, 3, counted=True)
+        low, high = found.bounds
+        assert low - 1e-9 <= expected <= high + 1e-9
+        assert work <= budget + 1e-8 and sign * (brute.quantile(law, alpha) - found.value) >= -1e-9
+
+
+def test_a_rough_solve_of_a_smooth_total_adds_little_to_the_rounding(monkeypatch):
+    shop = varlp.examples.inventory(20, 4, fixed=9)
+    options = {"horizon": 8, "start": 0, "subject_to": Mean("stockout") <= 0.2}
+    exact = varlp.maximize(shop, ValueAtRisk(0.1), gap=0, **options)
+    monkeypatch.setattr(bracket, "ROUGH_FROM", 0)
+    low, high = varlp.maximize(shop, ValueAtRisk(0.1), resolution=0.07, **options).bounds
+    assert exact.exact and low < exact.value < high <= low + 2 * 8 * 0.07
