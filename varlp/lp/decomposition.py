@@ -22,8 +22,8 @@ from varlp.lp.program import Block, LinearProgram
 from varlp.tolerances import LP_NOISE, MASTER_GAP, MASTER_OBJECTIVE_SCALE, MASTER_ROW_SCALE, SAME_POINT
 
 W = TypeVar("W")
-UNHURRIED_ROUNDS = 4
-SMOOTHED_FROM = 3  # rows
+UNHURRIED_ROUNDS = 4  # before a solve may stop short of its gap
+SMOOTHED_FROM = 3  # rows; with fewer, smoothing the multipliers only adds rounds
 TRUSTED_RATIOS = (1.15, 1.5, 2.5, 6.0)  # how far from a guess the multipliers may be, in the first rounds
 
 

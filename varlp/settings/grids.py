@@ -168,7 +168,7 @@ class GridRule:
         if self._lattice is None and grid.step <= self._finest:  # an optimum of 0 with no spread has no relative gap
             return None
         factor = self._factor(done)
-        return self._towards_exact(done, factor) or self._finer(done, factor)
+        return self._exact_if_affordable(done, factor) or self._finer(done, factor)
 
     def _predicted_work(self, grid: Grid, done: Attempt[T]) -> float:
         """Work is in proportion to the passes, the cells and the stages."""
@@ -202,17 +202,13 @@ class GridRule:
             return max(1 / MOST_REFINEMENT, min(1 / 4, 8 * factor))
         return factor
 
-    def _towards_exact(self, done: Attempt[T], factor: float) -> Grid | None:
-        """The exact grid, or one on the way to it, if it is affordable or costs at most twice the next rounded one."""
+    def _exact_if_affordable(self, done: Attempt[T], factor: float) -> Grid | None:
+        """The exact grid, if it is affordable or costs at most twice the next rounded one."""
         if self._lattice is None:
             return None
         exact = self._grid(self._lattice)
-        work = self._predicted_work(exact, done)
-        if work > max(EXACT_SHARE * BUDGET, min(self._budget, 2 * done.work / factor)):
-            return None
-        if work <= MOST_REFINEMENT**2 * done.work or is_cheap(work):
-            return exact
-        return self._about(float(done.grid.step or 0) / MOST_REFINEMENT)
+        affordable = max(EXACT_SHARE * BUDGET, min(self._budget, 2 * done.work / factor))
+        return exact if self._predicted_work(exact, done) <= affordable else None
 
     def _finer(self, done: Attempt[T], factor: float) -> Grid | None:
         """None if the gain is too small for a whole solve, or the grid is past the limits of size."""
