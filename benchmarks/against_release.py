@@ -25,7 +25,7 @@ from varlp import ConditionalValueAtRisk, Mean, ValueAtRisk, examples
 PROJECT = Path(__file__).resolve().parents[1]
 RELEASE = "61bfd04"
 NOISE = 1.1  # the ratio that two timings of one commit stay under
-SHORTEST_TIMING = 1.0  # seconds; a quicker solve is repeated for this long
+SHORTEST_TIMING = 3.0  # seconds; a quick solve gets more rounds, to fill them
 
 
 def questions() -> dict[str, Workload]:
@@ -55,12 +55,10 @@ def serve() -> None:
     """For each question named on standard input, print its bounds and seconds."""
     warnings.simplefilter("ignore")
     load_compiled_loops()
+    listed = questions()
     for line in sys.stdin:
-        work = questions()[line.strip()]
-        solve = partial(work.solve, objective=work.objective, **work.options)
-        run = timed(solve, work.model, repeats=1)
-        if run.seconds < SHORTEST_TIMING:
-            run = timed(solve, work.model, repeats=round(SHORTEST_TIMING / run.seconds))
+        work = listed[line.strip()]
+        run = timed(partial(work.solve, objective=work.objective, **work.options), work.model, repeats=1)
         print(json.dumps([*run.result.bounds, run.seconds]), flush=True)
 
 
@@ -87,7 +85,9 @@ def ask(process: subprocess.Popen[str], name: str) -> list[float]:
 
 def compare(name: str, ours: subprocess.Popen[str], theirs: subprocess.Popen[str], rounds: int) -> list[object]:
     """One row of the table. The two brackets must meet, since both hold the optimum."""
-    turns = [(ask(ours, name), ask(theirs, name)) for _ in range(rounds)]
+    turns: list[tuple[list[float], list[float]]] = []
+    while len(turns) < rounds or sum(mine[-1] for mine, _ in turns) < SHORTEST_TIMING:
+        turns.append((ask(ours, name), ask(theirs, name)))
     (low, high, _), (their_low, their_high, _) = turns[-1]
     if max(low, their_low) > min(high, their_high) + 1e-6:
         sys.exit(f"{name}: this checkout gives {low} to {high}, but the other gives {their_low} to {their_high}")
@@ -99,7 +99,9 @@ def compare(name: str, ours: subprocess.Popen[str], theirs: subprocess.Popen[str
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--commit", default=RELEASE, help="the commit to compare with")
-    parser.add_argument("--rounds", type=int, default=3, help="timings of each side, of which the median counts")
+    parser.add_argument(
+        "--rounds", type=int, default=3, help="the fewest timings of each side, of which the median counts"
+    )
     parser.add_argument("names", nargs="*", help="only these questions")
     args = parser.parse_args()
     names = args.names or (["three states"] if args.quick else list(questions()))
