@@ -50,6 +50,7 @@ TRAP_RIM = 1e-4  # states whose bias is below this share of a trap's are outside
 DOEBLIN_OVERLAP = 1e-4  # rows that overlap this much mix so fast that a small residual proves a small error
 POWER_RESIDUAL = 1e-14  # relative; where power iteration stops
 TRUSTED_HITTING_TIME = 1e6  # LU loses about this factor of precision; beyond it, elimination takes over
+TRUSTED_DURATION = 1e8  # steps; the same for a total, which is judged by OPTIMALITY and not by TIE
 SMALLEST_EXIT = 1e-250  # keeps elimination from dividing by a rate that underflowed
 SMALLEST_RATE = 1e-150  # keeps a reduced chain irreducible; its square is still a float
 SAME_FLOWS = 1e-10  # two evaluations this close have the same frequencies

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from varlp._util.types import Matrix
+
 Array = NDArray[Any]
 
 
@@ -81,3 +83,9 @@ def sorted_with_order(keys: Array) -> tuple[Array, Array]:
     order = packed & ((1 << bits) - 1)
     packed >>= bits
     return packed, order
+
+
+def restricted(chain: Matrix, states: Array) -> Matrix:
+    """The moves among some states. `chain` has a row for each of them, or for every state."""
+    rows = chain if len(states) == chain.shape[0] else chain[states]
+    return rows if len(states) == chain.shape[1] else rows[:, states]

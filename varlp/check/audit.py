@@ -14,7 +14,7 @@ from varlp.check.long_run import LongRun
 from varlp.check.over_time import over_time
 from varlp.check.reports import wrong_reports
 from varlp.check.until_goal import until_goal
-from varlp.errors import ModelError
+from varlp.errors import ModelError, SolverError
 from varlp.measures import Measure
 from varlp.measures.costs import Cost
 from varlp.measures.envelope import proven
@@ -40,7 +40,7 @@ def audit(mdp: MDP, problem: Problem, claim: Claim) -> Certificate:
         failures = tuple(_Audit(mdp, problem, claim, quick=True).failures())
         if failures and claim.evidence.limit_grid.step is not None:  # a quick bound on a lattice may just be too low
             failures = tuple(_Audit(mdp, problem, claim, quick=False).failures())
-    except ModelError as error:
+    except (ModelError, SolverError) as error:
         failures = (str(error),)
     return Certificate(failures, claim.evidence)
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from varlp._util.absorption import absorption
 from varlp._util.arrays import Array, segment_argmin
 from varlp._util.clock import tick
-from varlp._util.lu import solver
 from varlp.check.base import Recomputation, first_pairs, stationary_pairs
 from varlp.check.chains import chain_under
 from varlp.errors import ModelError
@@ -20,7 +20,7 @@ from varlp.model import MDP
 from varlp.model.graph import Router, reachable, sure_pairs
 from varlp.model.transitions import to_sparse
 from varlp.results.policy import Policy
-from varlp.tolerances import SAME_VALUE
+from varlp.tolerances import FEASIBILITY, SAME_VALUE
 
 
 class EndingRuns(NamedTuple):
@@ -43,12 +43,11 @@ class EndingRuns(NamedTuple):
         unknown = np.flatnonzero(live & ~failing)
         by_state = np.bincount(mdp.pair_state[pairs], weights * cost[pairs])
         if len(unknown):
-            solve = solver(sparse.eye_array(len(unknown)) - discount * chain[unknown][:, unknown])
-            if solve is None:
-                raise ModelError("the policy takes too long to end for double precision")
-            for _ in range(2):  # the second round refines
-                residual = by_state + discount * (chain @ values) - values
-                values[unknown] += solve(residual[unknown])
+            gain = by_state + discount * (chain @ values)
+            values[unknown] = absorption(chain, unknown, discount).totals(gain[unknown])
+            residual = by_state + discount * (chain @ values) - values
+            if np.abs(residual[unknown]).max() > FEASIBILITY * np.abs(values).max():
+                raise ModelError("the policy's values do not solve its equations")
         return np.where(failing, np.inf, values)
 
     def least_values(self, cost: Array, ends: Array, choice: Array | None = None) -> Array:

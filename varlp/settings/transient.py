@@ -10,13 +10,11 @@ arrives at a policy that does not end, the cycle at fault has a negative cost.
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
+from varlp._util.absorption import absorption
 from varlp._util.arrays import Array, segment_argmin
 from varlp._util.clock import tick
-from varlp._util.lu import solver
-from varlp._util.types import Foreign, Matrix
-from varlp.errors import SolverError
+from varlp._util.types import Matrix
 from varlp.lp.program import Basis
 from varlp.measures.costs import Cost
 from varlp.measures.payoff import Indicator, Payoff
@@ -29,7 +27,7 @@ from varlp.results.policy import Policy, StationaryPolicy
 from varlp.settings.base import Cheapest, Setting, Unbounded, stationary_per_use
 from varlp.settings.evaluated import Evaluation
 from varlp.settings.occupancy import Occupancy, pair_block, state_block
-from varlp.settings.steady.chain import chain_of, pairs_of, restricted
+from varlp.settings.steady.chain import chain_of, pairs_of
 from varlp.tolerances import NEGLIGIBLE_FLOW, PROBABILITY_FLOOR, SAME_VALUE
 
 WARM_UP_SWEEPS = 20
@@ -45,23 +43,12 @@ class Transient:
         self._states = np.flatnonzero(live)
         self._last_choice: Array | None = None  # where the next solve starts
 
-    def _factorised(self, chain: Matrix) -> Foreign:
-        """A solver for I - discount * P among the live states."""
-        among = restricted(chain, self._states)
-        identity = sparse.eye_array(len(self._states)) if sparse.issparse(among) else np.eye(len(among))
-        solve = solver(identity - self.discount * among)
-        if solve is None:
-            raise SolverError("a policy takes too long to end for double precision; remove extremely rare exits")
-        return solve
-
     def values(self, chain: Matrix, cost: Array, ends: Array) -> Array:
         """The values of a policy that ends, given its chain and its cost by state."""
         values = np.where(self.live, 0.0, ends)
         if len(self._states):
-            solve = self._factorised(chain)
-            for _ in range(2):  # the second round refines
-                residual = cost + self.discount * (chain @ values) - values
-                values[self._states] += solve(residual[self._states])
+            gain = cost + self.discount * (chain @ values)
+            values[self._states] = absorption(chain, self._states, self.discount).totals(gain[self._states])
         return values
 
     def usage(self, policy: Policy, start: Array) -> Array:
@@ -79,8 +66,7 @@ class Transient:
         """The expected, discounted, visits to each live state."""
         visits = np.zeros(self.mdp.n_states)
         if len(self._states):
-            solve = self._factorised(chain)
-            visits[self._states] = np.maximum(solve(start[self._states], transposed=True), 0.0)
+            visits[self._states] = absorption(chain, self._states, self.discount).visits(start[self._states])
         return visits
 
     def ending(self, choice: Array, allowed: Array, exits: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from varlp._util.arrays import Array, offsets
+from varlp._util.arrays import Array, offsets, restricted
 from varlp._util.types import Matrix
 from varlp.errors import ModelError
 from varlp.model import MDP
@@ -43,12 +43,6 @@ def pairs_of(mdp: MDP, policy: Policy) -> tuple[Array, Array]:
 def classes_of(mdp: MDP, policy: Policy) -> Array:
     """Each state's closed class under a stationary policy, or -1 if it is transient."""
     return closed_classes(chain_of(mdp, *pairs_of(mdp, policy)))
-
-
-def restricted(chain: Matrix, states: Array) -> Matrix:
-    """The moves among some states. `chain` has a row for each of them, or for every state."""
-    rows = chain if len(states) == chain.shape[0] else chain[states]
-    return rows if len(states) == chain.shape[1] else rows[:, states]
 
 
 def indicator_matrix(label: Array, count: int) -> Matrix:

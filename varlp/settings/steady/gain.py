@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from varlp._util.arrays import Array, group_argmin, segment_argmin
+from varlp._util.arrays import Array, group_argmin, restricted, segment_argmin
 from varlp._util.clock import tick
 from varlp._util.types import Matrix
 from varlp.model import MDP
 from varlp.model.graph import Router, class_leaders, closed_classes, reachable
-from varlp.settings.steady.chain import restricted
 from varlp.settings.steady.poisson import Poisson
 from varlp.tolerances import EPSILON, GAIN_GAP, PRECISE_BIAS, REUSABLE_BIAS, SAME_VALUE, TRAP_RIM
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from varlp._util.absorption import SMALL, is_large_and_sparse, unconnected_states, without_diagonal
 from varlp._util.arrays import Array, owners
 from varlp._util.clock import tick
 from varlp._util.lu import solver
@@ -21,7 +22,6 @@ from varlp.tolerances import (
     TRUSTED_HITTING_TIME,
 )
 
-SMALL = 48  # states up to which plain elimination is the quickest
 MOST_ITERATIONS = 40  # for a chain that mixes quickly
 GUESSING_STEPS = 20  # to find a likely state
 
@@ -81,13 +81,6 @@ def _iterate(chain: Matrix) -> Array | None:
         if np.all(np.abs(weights - before) <= POWER_RESIDUAL * weights):
             return weights
     return None
-
-
-def _without_diagonal(chain: Matrix) -> Matrix:
-    moves = sparse.csr_array(chain, copy=True)
-    moves.data[moves.indices == owners(moves.indptr)] = 0
-    moves.eliminate_zeros()
-    return moves
 
 
 def bordered(chain: Matrix, anchors: Array, rows: Array, columns: Array, damping: float = 0.0) -> Matrix:
@@ -152,18 +145,18 @@ def _eliminate(rates: Array) -> Array:
 def _reduce(chain: Matrix) -> Array:
     """The same elimination on a sparse chain, many unconnected states at a time, until the rest is small or dense."""
     generator = np.random.default_rng(0)
-    rates = _without_diagonal(chain)
+    rates = without_diagonal(chain)
     rounds = []
-    while rates.shape[0] > SMALL and rates.nnz < rates.shape[0] ** 2 / 4:
+    while is_large_and_sparse(rates):
         tick("evaluating a slowly mixing chain")
-        is_dropped = _unconnected_states(rates, generator)
+        is_dropped = unconnected_states(rates, generator)
         dropped = np.flatnonzero(is_dropped)
         kept = np.flatnonzero(~is_dropped)
         from_dropped = rates[dropped][:, kept]
         from_kept = rates[kept]
         # The visits to each dropped state, for each visit to a kept one.
         visits = from_kept[:, dropped] @ sparse.diags_array(1 / from_dropped.sum(axis=1))
-        rates = _without_diagonal(from_kept[:, kept] + visits @ from_dropped)
+        rates = without_diagonal(from_kept[:, kept] + visits @ from_dropped)
         np.maximum(rates.data, SMALLEST_RATE, out=rates.data)
         rounds.append((dropped, kept, visits))
     weights = _eliminate(rates.toarray())
@@ -174,10 +167,3 @@ def _reduce(chain: Matrix) -> Array:
         weights[dropped] = of_kept @ visits
         weights /= weights.max()
     return weights
-
-
-def _unconnected_states(rates: Matrix, generator: np.random.Generator) -> Array:
-    """By state: whether it has fewer neighbours than each of its neighbours has. Ties are broken at random."""
-    links = sparse.csr_array(rates + rates.T)
-    degree = np.diff(links.indptr) + generator.random(rates.shape[0])
-    return degree < np.minimum.reduceat(degree[links.indices], links.indptr[:-1])

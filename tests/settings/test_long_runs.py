@@ -1,0 +1,90 @@
+"""Means of runs that take far more steps than a float has digits, against closed forms and rational arithmetic."""
+
+import random
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from brute import seeds
+from scipy import sparse
+
+import varlp
+from varlp import MDP, Mean
+from varlp._util import absorption as absorbing
+
+
+def two_ladders(n, p=0.75, lower_step=0):
+    """After Haddad and Monmege (2014): from the middle, n steps in a row are needed to reach either end."""
+    rows = [(n, "go", n - 1, p, 0), (n, "go", n + 1, 1 - p, 0)]
+    for x in range(1, n):
+        rows += [(x, "go", x - 1, 0.5, int(x == 1) + lower_step), (x, "go", n, 0.5, lower_step)]
+        rows += [(2 * n - x, "go", 2 * n - x + 1, 0.5, -3 * lower_step), (2 * n - x, "go", n, 0.5, -3 * lower_step)]
+    return MDP.from_table(rows, absorbing=True)
+
+
+@pytest.mark.parametrize("backend", ["highs", "dense"])
+@pytest.mark.parametrize("n", [20, 30, 45, 60, 100, 900])
+def test_the_chance_of_ending_at_the_foot_of_two_ladders(n, backend):
+    found = varlp.maximize(two_ladders(n), Mean(), start=n, until=[0, 2 * n], backend=backend)
+    assert found.value == pytest.approx(0.75, rel=1e-9) and found.exact and found.certificate.holds
+
+
+def test_what_floats_cannot_follow_is_refused():
+    with pytest.raises(varlp.SolverError, match="too long to end"):
+        varlp.maximize(two_ladders(1100), Mean(), start=1100, until=[0, 2200])
+    with pytest.raises(varlp.SolverError, match="gains and losses cancel"):
+        varlp.maximize(two_ladders(60, lower_step=1), Mean(), start=60, until=[0, 120])
+
+
+def test_the_mean_time_to_a_rare_failure():
+    rows = [("up", "run", "up", 1 - 1e-15, 1), ("up", "run", "down", 1e-15, 1)]
+    found = varlp.maximize(MDP.from_table(rows, absorbing=True), Mean(), start="up", until="down")
+    assert found.value == pytest.approx(1e15, rel=1e-12)
+
+
+def test_a_discount_next_to_one():
+    """The rewards 1, 2, 4 come round for ever."""
+    discount = 1 - 2.0**-40
+    mdp = MDP.from_table([(k, "go", (k + 1) % 3, 1, 2**k) for k in range(3)])
+    exact = Fraction(discount)
+    right = (1 + 2 * exact + 4 * exact**2) / (1 - exact**3)
+    assert varlp.maximize(mdp, Mean(), start=0, discount=discount).value == pytest.approx(float(right), rel=1e-12)
+
+
+def rational_solution(matrix, rhs):
+    rows = [[*row, value] for row, value in zip(matrix, rhs)]
+    for index, pivot in enumerate(rows):
+        pivot[:] = [each / pivot[index] for each in pivot]
+        for row in rows:
+            if row is not pivot and row[index]:
+                row[:] = [own - row[index] * other for own, other in zip(row, pivot)]
+    return [float(row[-1]) for row in rows]
+
+
+@pytest.mark.parametrize("seed", seeds(10))
+def test_elimination_against_rational_arithmetic(seed, monkeypatch):
+    """The last state absorbs. Each other one leads to the next, perhaps very rarely, or straight to the end."""
+    monkeypatch.setattr(absorbing, "SMALL", 2)  # so that sparse rounds come first
+    monkeypatch.setattr(absorbing, "TRUSTED_DURATION", 0)
+    draw = random.Random(seed)
+    size = draw.randint(1, 24)
+    chain = [[Fraction(0)] * (size + 1) for _ in range(size + 1)]
+    chain[size][size] = Fraction(1)
+    for state in range(size):
+        onward = Fraction(1, 10 ** draw.choice([0, 1, 6, 12]))
+        chain[state][size if draw.random() < 0.1 else state + 1] += onward
+        chain[state][draw.randint(0, state)] += 1 - onward
+    discount = draw.choice([Fraction(1), 1 - Fraction(1, 2**45)])
+    matrix = [[(i == j) - discount * chain[i][j] for j in range(size)] for i in range(size)]
+    vector = [draw.randint(0, 3) for _ in range(size)]
+    runs = absorbing.absorption(sparse.csr_array(np.array(chain, float)), np.arange(size), float(discount))
+    assert runs.totals(np.array(vector, float)) == pytest.approx(rational_solution(matrix, vector), rel=1e-12)
+    assert runs.visits(np.array(vector, float)) == pytest.approx(rational_solution(zip(*matrix), vector), rel=1e-12)
+
+
+def test_the_check_notices_wrong_totals(monkeypatch):
+    mdp = two_ladders(5)
+    solution = varlp.maximize(mdp, Mean(), start=5, until=[0, 10])
+    totals = absorbing._ByLU.totals
+    monkeypatch.setattr(absorbing._ByLU, "totals", lambda self, gain: totals(self, gain) * (1 + 1e-6))
+    assert "do not solve its equations" in varlp.verify(mdp, solution).failures[0]
