@@ -78,8 +78,8 @@ def shortfalls(mdp: MDP, problem: Problem, method: Method, seed: np.random.SeedS
         try:
             prepared = space.prepare(problem)
             found = space.search(problem)
-            promised = [found.value, *constraint_values(prepared, found).values()]
             policy = prepared.for_user(found.answer.policy, sampled=False)
+            promised = [found.value, *constraint_values(prepared, found, policy).values()]
             followed = FollowedPolicy(
                 mdp, problem.scope, policy, measures=measures, precision=Precision(gap=RESAMPLE_GAP)
             )

@@ -9,9 +9,10 @@ from varlp._util import clock
 from varlp.api.following import FollowedPolicy
 from varlp.api.prepared import Prepared
 from varlp.check import Claim, audit
-from varlp.errors import SolverError
-from varlp.measures import Mean
+from varlp.errors import LimitError, SolverError, warn
+from varlp.measures import Mean, ValueAtRisk
 from varlp.measures.expectations import is_mean_of_x
+from varlp.measures.payoff import Side
 from varlp.measures.rows import Proof
 from varlp.model.digest import digest
 from varlp.results.certificate import Certificate, Evidence
@@ -38,7 +39,7 @@ def certified(prepared: Prepared, found: Bracket, trace: list[Step], began: floa
         policy=policy,
         distribution=_distribution(prepared, found, policy),
         certificate=certificate,
-        constraints=_reports(prepared, found, certificate.evidence.price_proof),
+        constraints=_reports(prepared, found, policy, certificate.evidence.price_proof),
         trace=Trace(trace),
         problem=prepared.asked,
         target=found.target,
@@ -73,20 +74,40 @@ def _checked(prepared: Prepared, claim: Claim) -> Certificate:
     return certificate
 
 
-def constraint_values(prepared: Prepared, found: Bracket) -> dict[str, float]:
-    """What each constraint's measure is under the policy, at the worst that the rounding allows."""
-    return {
-        name: each.measure.cautious_value(found.inner.setting, found.answer.evaluation, each.sign)
-        for name, each in prepared.posed.problem.constraints.items()
-    }
+def constraint_values(prepared: Prepared, found: Bracket, policy: Policy) -> dict[str, float]:
+    """What each constraint's measure is under the `policy` for the user, at the worst that the rounding allows."""
+    values = {}
+    for name, each in prepared.posed.problem.constraints.items():
+        value = each.measure.cautious_value(found.inner.setting, found.answer.evaluation, each.sign)
+        side = each.measure.open_side(value)
+        values[name] = value if side is None else _beyond_the_count(prepared, policy, name, side, value)
+    return values
 
 
-def _reports(prepared: Prepared, found: Bracket, price_proof: Proof | None) -> dict[str, ConstraintReport]:
+def _beyond_the_count(prepared: Prepared, policy: Policy, name: str, side: Side, last_counted: float) -> float:
+    """A quantile of a second total that the search did not follow so far. The policy's own distribution gives it."""
+    constraint = prepared.asked.constraints[name]
+    measure = constraint.measure.pinned(prepared.form.original, prepared.asked.scope.horizon)
+    assert isinstance(measure, ValueAtRisk)
+    followed = FollowedPolicy(prepared.form.original, prepared.asked.scope, policy, measures=[measure])
+    try:
+        law = followed.distribution_for(measure.of, direction=-constraint.sign)
+    except LimitError as error:
+        clock.tick()  # unless it was time that ran out
+        warn(f"{name!r} is met with room to spare, but its value may lie beyond the {last_counted:g} shown: {error}")
+        return last_counted
+    value = measure.range_in(law)[constraint.sign > 0]
+    return value if side * value > side * last_counted else last_counted
+
+
+def _reports(
+    prepared: Prepared, found: Bracket, policy: Policy, price_proof: Proof | None
+) -> dict[str, ConstraintReport]:
     problem = prepared.posed.problem
     prices = {} if price_proof is None else found.last.rows.prices(price_proof.multipliers)
     price_sign = (problem.then or problem.objective).price_sign(problem.sign)
     reports = {}
-    for name, value in constraint_values(prepared, found).items():
+    for name, value in constraint_values(prepared, found, policy).items():
         constraint = problem.constraints[name]
         slack = constraint.sign * (constraint.bound - value)
         price = price_sign * prices.get(name, math.nan)

@@ -125,15 +125,16 @@ class FollowedPolicy:
         """Of a quantity, or with None of the reward."""
         if quantity not in self._laws:
             with clock.ensured():
-                self._laws[quantity] = self._computed(quantity)
+                self._laws[quantity] = self.distribution_for(quantity, self.direction(quantity))
         return self._laws[quantity]
 
-    def _computed(self, quantity: str | None) -> Distribution:
+    def distribution_for(self, quantity: str | None, direction: int) -> Distribution:
+        """With the runs that never arrive at the low end if `direction` is +1, and else at the high end."""
         form, family, policy = self.for_quantity(quantity)
         if not isinstance(family, TotalFamily):
             return self.steady(quantity).law
         other = None if quantity == form.quantity else quantity or self._mdp.reward_name
-        evaluator = Evaluator(family, self.direction(quantity), self._precision, self._needs.knots)
+        evaluator = Evaluator(family, direction, self._precision, self._needs.knots)
         return evaluator.distribution(policy, other, form.terminal_of(quantity))
 
     def steady(self, quantity: str | None) -> Evaluation:

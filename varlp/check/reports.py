@@ -23,6 +23,9 @@ def wrong_reports(problem: Problem, outcome: PolicyOutcome) -> Iterator[str]:
     for name, constraint in problem.constraints.items():
         report = outcome.claim.reports[name]
         value = constraint.measure.cautious_value(outcome.where, outcome, constraint.sign)
+        side = constraint.measure.open_side(value)
+        if side is not None and side * report.value > side * value:  # only that it lies beyond can be checked
+            value = report.value
         size = max(1.0, abs(report.bound), abs(value) if math.isfinite(value) else 0.0)
         if not _close(report.value, value, size) or report.bound != constraint.bound:
             yield f"the constraint {name!r} has the value {value:.10g}, not {report.value:.10g}"

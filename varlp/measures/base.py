@@ -17,6 +17,7 @@ from varlp._util.types import Json, UserInput
 from varlp.errors import ModelError
 from varlp.measures.costs import Cost
 from varlp.measures.needs import Needs
+from varlp.measures.payoff import Side
 from varlp.measures.pricing import Pricing
 from varlp.measures.rows import Evaluated, Rows
 from varlp.model import MDP
@@ -177,6 +178,10 @@ class Measure(ABC):
     def cautious_value(self, pricing: Pricing, outcome: Outcome, sign: int) -> float:
         """The most (sign +1) or the least (-1) that it can be under an evaluated policy, given the rounding."""
         return sign * outcome.expect(self.cost(pricing, sign)) + 0.0
+
+    def open_side(self, cautious_value: float) -> Side | None:
+        """The side of that value on which the true one may lie, because a total was followed no further."""
+        return None
 
     # Arithmetic.
 

@@ -32,6 +32,10 @@ class SecondQuantity(Reduction):
     def expectation(self, source: OfDistribution, payoff: Payoff, sign: float) -> Measure:
         """E[payoff(C)] for the quantity of `source`. The payoff jumps only at levels."""
 
+    def open_side(self, level: float) -> Side | None:
+        """The side on which a level also stands for every value beyond it."""
+        return None
+
     def restated(self, term: OfDistribution, sign: float) -> Measure:
         assert term.of is not None
         if isinstance(term, ExpectedPayoff):
@@ -105,3 +109,6 @@ class SecondQuantile(Restated):
             return 1 - chance <= limit + FEASIBILITY if is_upper else chance > limit
 
         return self._levels.at(bisect.bisect_left(range(1, self._levels.size), True, key=reaches_alpha))
+
+    def open_side(self, cautious_value: float) -> Side | None:
+        return self._second.open_side(cautious_value)

@@ -116,6 +116,12 @@ class SecondTotalInState(SecondQuantity):
     def levels(self, quantity: str) -> Levels:
         return Levels(self.counter.totals)
 
+    def open_side(self, level: float) -> Side | None:
+        totals = self.counter.totals
+        if level == totals[-1] > 0:
+            return Side.ABOVE
+        return Side.BELOW if level == totals[0] < 0 else None
+
     def expectation(self, source: OfDistribution, payoff: Payoff, sign: float) -> Measure:
         """Until a goal, g is the payoff's worst value before arrival: a run that never arrives counts against it."""
         goal = self._goal
