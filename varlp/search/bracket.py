@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from varlp._util import clock
 from varlp.backends.answer import Answer
 from varlp.lp.decomposition import NearlyInfeasible
+from varlp.measures import ConditionalValueAtRisk
 from varlp.measures.costs import Cost
 from varlp.results.certificate import Evidence, Grid
 from varlp.results.solution import relative_gap
@@ -128,7 +129,8 @@ class Bracketing:
         if not grid.rounds or method.backend.always_whole:
             return inner
         gap = INNER_GAP * (method.precision.gap or DEFAULT_GAP)  # for gap=0, rounded grids only lead to the exact one
-        is_one_sweep = not inner.coupled and not self._objective.needs.tails and method.initial_policy is None
+        needs_lps = inner.coupled or isinstance(self._objective, ConditionalValueAtRisk)
+        is_one_sweep = not needs_lps and method.initial_policy is None
         is_rough = is_one_sweep or is_costly(self._posed, grid)
         return replace(inner, threshold_gap=gap, gap=gap if is_rough else 0.0)
 
