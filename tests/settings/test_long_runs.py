@@ -9,7 +9,7 @@ from brute import seeds
 from scipy import sparse
 
 import varlp
-from varlp import MDP, Mean
+from varlp import MDP, ConditionalValueAtRisk, Mean, ValueAtRisk
 from varlp._util import absorption as absorbing
 
 
@@ -23,7 +23,7 @@ def two_ladders(n, p=0.75, lower_step=0):
 
 
 @pytest.mark.parametrize("backend", ["highs", "dense"])
-@pytest.mark.parametrize("n", [20, 30, 45, 60, 100, 900])
+@pytest.mark.parametrize("n", [20, 30, 45, 60, 100, 700])
 def test_the_chance_of_ending_at_the_foot_of_two_ladders(n, backend):
     found = varlp.maximize(two_ladders(n), Mean(), start=n, until=[0, 2 * n], backend=backend)
     assert found.value == pytest.approx(0.75, rel=1e-9) and found.exact and found.certificate.holds
@@ -34,6 +34,35 @@ def test_what_floats_cannot_follow_is_refused():
         varlp.maximize(two_ladders(1100), Mean(), start=1100, until=[0, 2200])
     with pytest.raises(varlp.SolverError, match="gains and losses cancel"):
         varlp.maximize(two_ladders(60, lower_step=1), Mean(), start=60, until=[0, 120])
+
+
+def queue(size, speeds):
+    """Each speed is a chance of going down, and a cost."""
+    return [
+        row
+        for length in range(1, size + 1)
+        for speed, (down, cost) in speeds.items()
+        for row in ((length, speed, length - 1, down, cost), (length, speed, min(size, length + 1), 1 - down, cost))
+    ]
+
+
+@pytest.mark.parametrize("size", [60, 1000])
+def test_a_policy_that_drifts_away_does_not_stop_the_search(size):
+    """Fast service drains the queue by 0.4 a step, at a cost of 2."""
+    speeds = {"slow": (0.3, 1), "fast": (0.7, 2)}
+    mdp = MDP.from_table(queue(size, speeds), absorbing=True)
+    short = MDP.from_table(queue(40, speeds), absorbing=True)
+    assert varlp.minimize(mdp, Mean(), start=5, until=0).value == pytest.approx(5 / 0.4 * 2)
+    for tail in ValueAtRisk(0.9), ConditionalValueAtRisk(0.9, "upper"):
+        right = varlp.minimize(short, tail, start=5, until=0).value
+        assert varlp.minimize(mdp, tail, start=5, until=0).value == pytest.approx(right)
+
+
+@pytest.mark.parametrize("objective", [Mean(), ValueAtRisk(0.9)])
+def test_endless_runs_that_the_policy_avoids_do_no_harm(objective):
+    rows = [("s", "go", 0, 1, 1), ("s", "join", 1, 1, 1), *queue(900, {"slow": (0.3, 1)})]
+    found = varlp.minimize(MDP.from_table(rows, absorbing=True), objective, start="s", until=0)
+    assert found.bounds == (1, 1)
 
 
 def test_the_mean_time_to_a_rare_failure():
@@ -65,6 +94,7 @@ def rational_solution(matrix, rhs):
 def test_elimination_against_rational_arithmetic(seed, monkeypatch):
     """The last state absorbs. Each other one leads to the next, perhaps very rarely, or straight to the end."""
     monkeypatch.setattr(absorbing, "SMALL", 2)  # so that sparse rounds come first
+    monkeypatch.setattr(absorbing, "PANEL", 3)
     monkeypatch.setattr(absorbing, "TRUSTED_DURATION", 0)
     draw = random.Random(seed)
     size = draw.randint(1, 24)

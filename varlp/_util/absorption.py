@@ -7,6 +7,10 @@ With P the chain among those states, the totals x of a `gain` at each step, and 
 LU loses a factor of precision equal to the expected duration τ, since its pivots are differences in which a rare exit
 drowns. So it is trusted only where some t > 0 with t - discount * P t ≥ 1/2 proves that τ ≤ 2t is short. Otherwise
 states are eliminated as by Grassmann, Taksar and Heyman, whose pivots are the sums of the ways out.
+
+There each state also gets a tiny exit, the *leak*, so that no total overflows. Policy iteration can then pass through a
+policy that drifts away for 1e1000 steps, and a far part of the model does no harm. Only a start whose runs the leak
+would cut short is refused.
 """
 
 from __future__ import annotations
@@ -25,9 +29,10 @@ from varlp._util.limits import check_memory
 from varlp._util.lu import solver
 from varlp._util.types import Matrix
 from varlp.errors import SolverError
-from varlp.tolerances import EPSILON, OPTIMALITY, TRUSTED_DURATION
+from varlp.tolerances import EPSILON, OPTIMALITY, SMALLEST_EXIT, TRUSTED_DURATION
 
 SMALL = 48  # states up to which plain elimination is the quickest
+PANEL = 64  # states whose elimination reaches the rest of a dense matrix in one product
 REMEDY = "remove extremely rare exits, or give a horizon or a smaller discount"
 
 
@@ -41,6 +46,10 @@ class Absorption(ABC):
     @abstractmethod
     def visits(self, start: Array) -> Array:
         """To each state: the expected, discounted, number."""
+
+    def check_can_follow(self, start: Array) -> None:
+        """Refuse a start from which runs last too long for floats."""
+        return
 
 
 def absorption(chain: Matrix, states: Array, discount: float) -> Absorption:
@@ -96,17 +105,13 @@ class _ByElimination(Absorption):
 
     def __init__(self, moves: Matrix, exits: Array) -> None:
         self._rounds: list[_Round] = []
-        size = len(exits)
         generator = np.random.default_rng(0)
         moves = without_diagonal(moves)
-        with np.errstate(all="ignore"):  # an exit may underflow, and then the duration shows it
-            while is_large_and_sparse(moves):
-                moves, exits = self._eliminated(moves, exits, unconnected_states(moves, generator))
-            _check_room(len(exits) ** 2)
-            self._upper, self._lower = _dense_factors(moves.toarray(), exits.copy())
-            can_be_solved = np.all(np.diag(self._lower) > 0) and np.isfinite(self._solve(np.ones(size))).all()
-        if not can_be_solved:
-            raise SolverError(f"a policy takes too long to end for double precision; {REMEDY}")
+        exits = exits + SMALLEST_EXIT
+        while is_large_and_sparse(moves):
+            moves, exits = self._eliminated(moves, exits, unconnected_states(moves, generator))
+        _check_room(len(exits) ** 2)
+        self._upper, self._lower = _dense_factors(moves.toarray(), exits)
 
     def _eliminated(self, moves: Matrix, exits: Array, is_dropped: Array) -> tuple[Matrix, Array]:
         """The moves and exits of the kept states."""
@@ -128,6 +133,11 @@ class _ByElimination(Absorption):
             raise SolverError(f"gains and losses cancel over more steps than double precision can follow; {REMEDY}")
         return totals
 
+    def check_can_follow(self, start: Array) -> None:
+        chance_of_leaking = start @ self._solve(np.full(len(start), SMALLEST_EXIT))
+        if chance_of_leaking > EPSILON:
+            raise SolverError(f"a policy takes too long to end for double precision; {REMEDY}")
+
     def _solve(self, gain: Array) -> Array:
         of_dropped = []
         for each in self._rounds:
@@ -140,6 +150,7 @@ class _ByElimination(Absorption):
         return totals
 
     def visits(self, start: Array) -> Array:
+        self.check_can_follow(start)
         of_dropped = []
         for each in self._rounds:
             of_dropped.append(start[each.dropped] / each.leaving)
@@ -162,12 +173,17 @@ def _dense_factors(moves: Array, exits: Array) -> tuple[Array, Array]:
     """U and L with U L = I - P, by eliminating from the last state to the first. Overwrites its arguments."""
     size = len(exits)
     leaving = np.empty(size)
-    for last in reversed(range(size)):
+    for end in range(size, 0, -PANEL):
         tick()
-        leaving[last] = moves[last, :last].sum() + exits[last]
-        moves[:last, last] /= leaving[last]
-        moves[:last, :last] += np.outer(moves[:last, last], moves[last, :last])
-        exits[:last] += moves[:last, last] * exits[last]
+        begin = max(end - PANEL, 0)
+        for last in reversed(range(begin, end)):
+            gone = slice(last + 1, end)  # of this panel; their moves are passed on to this state only now
+            moves[last, :last] += moves[last, gone] @ moves[gone, :last]
+            moves[:last, last] += moves[:last, gone] @ moves[gone, last]
+            leaving[last] = moves[last, :last].sum() + exits[last]
+            moves[:last, last] /= leaving[last]
+            exits[:last] += moves[:last, last] * exits[last]
+        moves[:begin, :begin] += moves[:begin, begin:end] @ moves[begin:end, :begin]
     return np.eye(size) - np.triu(moves, 1), np.diag(leaving) - np.tril(moves, -1)
 
 

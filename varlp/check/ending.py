@@ -30,8 +30,11 @@ class EndingRuns(NamedTuple):
     live: Array
     discount: float = 1.0
 
-    def values_under(self, pairs: Array, weights: Array, cost: Array, ends: Array) -> Array:
-        """v of a stationary policy; inf where it may get to an end of inf, or never end."""
+    def values_under(self, pairs: Array, weights: Array, cost: Array, ends: Array, start: Array | None = None) -> Array:
+        """v of a stationary policy; inf where it may get to an end of inf, or never end.
+
+        Runs from the `start` must not be too long to follow.
+        """
         mdp, live, discount = self
         chain = to_sparse(chain_under(mdp, pairs, weights))
         failing = ~live & np.isinf(ends)
@@ -44,7 +47,10 @@ class EndingRuns(NamedTuple):
         by_state = np.bincount(mdp.pair_state[pairs], weights * cost[pairs])
         if len(unknown):
             gain = by_state + discount * (chain @ values)
-            values[unknown] = absorption(chain, unknown, discount).totals(gain[unknown])
+            runs = absorption(chain, unknown, discount)
+            if start is not None:
+                runs.check_can_follow(start[unknown])
+            values[unknown] = runs.totals(gain[unknown])
             residual = by_state + discount * (chain @ values) - values
             if np.abs(residual[unknown]).max() > FEASIBILITY * np.abs(values).max():
                 raise ModelError("the policy's values do not solve its equations")
@@ -107,7 +113,8 @@ class EndingMeans(Recomputation):
 
     def cost_of(self, policy: Policy, cost: Cost, never: Cost | None = None) -> float:
         pairs, weights = stationary_pairs(self.mdp, policy)
-        values = self._runs.values_under(pairs, weights, cost.as_means(self.mdp.n_pairs), self._ends(never))
+        by_pair = cost.as_means(self.mdp.n_pairs)
+        values = self._runs.values_under(pairs, weights, by_pair, self._ends(never), self._start)
         return self._from_start(values) + cost.constant
 
     def bound(self, cost: Cost, never: Cost | None, potentials: Potentials | None) -> float:
