@@ -1,6 +1,7 @@
 """Means of runs that take far more steps than a float has digits, against closed forms and rational arithmetic."""
 
 import random
+from contextlib import nullcontext
 from fractions import Fraction
 
 import numpy as np
@@ -56,6 +57,25 @@ def test_a_policy_that_drifts_away_does_not_stop_the_search(size):
     for tail in ValueAtRisk(0.9), ConditionalValueAtRisk(0.9, "upper"):
         right = varlp.minimize(short, tail, start=5, until=0).value
         assert varlp.minimize(mdp, tail, start=5, until=0).value == pytest.approx(right)
+
+
+def test_a_choice_that_noise_hides_is_refused_but_twin_actions_are_no_choice():
+    """At the middle one action gives 0.25 and the other 0.75, yet their values differ by 2^-60."""
+    ladders = two_ladders(60, p=0.25).to_frame().values.tolist()
+    for chance, is_choice in (0.75, True), (0.25, False):
+        mdp = MDP.from_table([*ladders, (60, "other", 59, chance, 0), (60, "other", 61, 1 - chance, 0)])
+        with pytest.raises(varlp.SolverError, match="which actions are best") if is_choice else nullcontext():
+            assert varlp.maximize(mdp, Mean(), start=60, until=[0, 120]).value == pytest.approx(0.25)
+
+
+def test_the_best_upkeep_against_a_rare_failure():
+    rows = [
+        row
+        for action, chance in (("run", 3e-10), ("nurse", 1e-10))
+        for row in (("up", action, "up", 1 - chance, 1), ("up", action, "down", chance, 1))
+    ]
+    found = varlp.maximize(MDP.from_table(rows, absorbing=True), Mean(), start="up", until="down")
+    assert found.value == pytest.approx(1e10, rel=1e-12) and found.exact
 
 
 @pytest.mark.parametrize("objective", [Mean(), ValueAtRisk(0.9)])

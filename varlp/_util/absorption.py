@@ -39,6 +39,8 @@ REMEDY = "remove extremely rare exits, or give a horizon or a smaller discount"
 class Absorption(ABC):
     """The two systems. Vectors are over the states that the chain is to leave."""
 
+    is_long = False  # whether runs from some state last too long for LU
+
     @abstractmethod
     def totals(self, gain: Array) -> Array:
         """From each state: the expected, discounted, sum of the gains."""
@@ -102,6 +104,8 @@ class _ByElimination(Absorption):
 
     While the chain is sparse, many states go at a time. The rest are factorised as a dense matrix.
     """
+
+    is_long = True
 
     def __init__(self, moves: Matrix, exits: Array) -> None:
         self._rounds: list[_Round] = []

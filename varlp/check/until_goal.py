@@ -242,7 +242,7 @@ class _Budgets(Recomputation):
             by_pair += cost.per_use
         runs = EndingRuns(self.mdp, model.live)
         if options.minimise:
-            return arriving + runs.least_values(by_pair, ends - arriving), slope
+            return arriving + runs.least_values(by_pair, ends - arriving, start=self._start), slope
         outermost = options.end == ENDLESS if side == model.sign else options.begin == -ENDLESS
         extra = runs.values_under(options.pair[outermost], options.share[outermost], by_pair, ends - arriving)
         return arriving + extra, slope
