@@ -10,6 +10,7 @@ from scipy import sparse
 from varlp._util.absorption import REMEDY, Absorption, absorption
 from varlp._util.arrays import Array, segment_argmin
 from varlp._util.clock import tick
+from varlp._util.types import Matrix
 from varlp.check.base import Recomputation, first_pairs, stationary_pairs
 from varlp.check.chains import chain_under
 from varlp.errors import ModelError, SolverError
@@ -48,14 +49,19 @@ class EndingRuns(NamedTuple):
             runs.check_can_follow(start[unknown])
         return values
 
+    def _failing(self, chain: Matrix, ends: Array) -> Array:
+        """By state: whether v is inf."""
+        failing = ~self.live & np.isinf(ends)
+        if self.discount < 1:
+            return failing
+        backward = (sparse.diags_array(self.live.astype(float)) @ chain).T
+        never_ends = ~reachable(backward, ~self.live)
+        return reachable(backward, failing | never_ends)
+
     def _followed(self, pairs: Array, weights: Array, cost: Array, ends: Array) -> _Followed:
         mdp, live, discount = self
         chain = to_sparse(chain_under(mdp, pairs, weights))
-        failing = ~live & np.isinf(ends)
-        if discount == 1:
-            backward = (sparse.diags_array(live.astype(float)) @ chain).T
-            never_ends = ~reachable(backward, ~live)
-            failing = reachable(backward, failing | never_ends)
+        failing = self._failing(chain, ends)
         values = np.where(live | failing, 0.0, ends)
         unknown = np.flatnonzero(live & ~failing)
         by_state = np.bincount(mdp.pair_state[pairs], weights * cost[pairs])
@@ -81,7 +87,7 @@ class EndingRuns(NamedTuple):
             choice = mdp.first_pair[:-1]
         if discount == 1:  # keep to the pairs with which runs can surely end, and start from a policy that does
             allowed = sure_pairs(mdp, allowed, ~live & np.isfinite(ends))
-            ends_already = np.isfinite(self.values_under(choice, surely, 0 * cost, ends))
+            ends_already = ~self._failing(to_sparse(chain_under(mdp, choice, surely)), ends)
             choice = Router(mdp, allowed).lead(choice, ends_already)
         can_end = np.logical_or.reduceat(allowed, mdp.first_pair[:-1])
         runs = EndingRuns(mdp, can_end, discount)
