@@ -1,4 +1,4 @@
-"""Totals of a Markov chain until it leaves a set of states, right however long that takes.
+"""Totals of a Markov chain until it leaves a set of states, accurate even where runs are very long.
 
 With P the chain among those states, the totals x of a `gain` at each step, and the visits y from a `start`, solve
 
@@ -132,7 +132,9 @@ class _ByElimination(Absorption):
 
     def totals(self, gain: Array) -> Array:
         totals = self._solve(gain)
-        noise = EPSILON * self._solve(np.abs(gain)).max()
+        has_both_signs = gain.min() < 0 < gain.max()
+        uncancelled = self._solve(np.abs(gain)) if has_both_signs else np.abs(totals)
+        noise = EPSILON * uncancelled.max()
         if not noise <= OPTIMALITY * max(np.abs(totals).max(), np.abs(gain).max()):
             raise SolverError(f"gains and losses cancel over more steps than double precision can follow; {REMEDY}")
         return totals
